@@ -1,0 +1,1 @@
+//! Common memory for other processes: layout, writer and client.

@@ -1,0 +1,3 @@
+//! The `fieldring` command.
+
+fn main() {}

@@ -1,0 +1,73 @@
+//! Frames in and out: AF_XDP, kernel UDP and a simulated network, behind one interface.
+
+use std::net::Ipv4Addr;
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+/// An Ethernet address.
+pub type Mac = [u8; 6];
+
+/// The room that a link offers for the payload of a UDP datagram.
+pub const UDP_PAYLOAD: usize = 1472;
+/// The room that a link offers for the payload of a bare Ethernet frame.
+pub const ETHERNET_PAYLOAD: usize = 1500;
+
+/// A received frame whose lower headers and checksums were good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Frame<'a> {
+    /// An IPv4 UDP datagram.
+    Udp {
+        /// The sender's address.
+        source: Ipv4Addr,
+        /// The destination port.
+        port: u16,
+        /// The datagram's payload, without padding.
+        payload: &'a [u8],
+    },
+    /// A frame of one of the configured EtherTypes.
+    Ethernet {
+        /// The frame's EtherType.
+        ether_type: u16,
+        /// Everything after the Ethernet header, padding included.
+        payload: &'a [u8],
+    },
+}
+
+/// Says where a datagram that was just built goes. Every datagram is a subnet broadcast.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    /// The last octet of the source address: the sending station's number.
+    pub host: u8,
+    /// The destination port.
+    pub port: u16,
+    /// The length of the payload.
+    pub len: usize,
+}
+
+/// A way to the wire. No method allocates, locks or panics, and only `wait` blocks.
+pub trait Link {
+    /// Hands one bounded batch of waiting frames to `sink`, in order of arrival, and returns their number.
+    fn receive(&mut self, sink: impl FnMut(Frame<'_>)) -> usize;
+
+    /// Lets `build` write a payload of up to [`UDP_PAYLOAD`] octets in place, and queues it.
+    ///
+    /// Returns whether a frame was queued. A full link does not call `build`.
+    fn send_udp(&mut self, build: impl FnOnce(&mut [u8]) -> Option<Datagram>) -> bool;
+
+    /// The same for a broadcast frame of `ether_type`; `build` returns the payload's length.
+    fn send_ethernet(
+        &mut self,
+        ether_type: u16,
+        build: impl FnOnce(&mut [u8]) -> Option<usize>,
+    ) -> bool;
+
+    /// Starts sending what is queued. It makes no system call when nothing is.
+    fn flush(&mut self);
+
+    /// The number of queued frames that have not left yet.
+    fn unsent(&mut self) -> usize;
+
+    /// Sleeps until a frame arrives, `wake` is readable or `timeout` has passed.
+    fn wait(&mut self, wake: BorrowedFd<'_>, timeout: Duration);
+}

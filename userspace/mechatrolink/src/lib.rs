@@ -1,0 +1,1 @@
+//! MECHATROLINK (IEC 61158 Type 24) without I/O.

@@ -1,0 +1,1 @@
+//! A fieldbus node: configuration, engine and control threads.

@@ -1,0 +1,1 @@
+//! The XDP program that steers fieldbus frames, and its loader.
