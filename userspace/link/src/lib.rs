@@ -1,8 +1,15 @@
 //! Frames in and out: AF_XDP, kernel UDP and a simulated network, behind one interface.
 
+mod checksum;
+mod counters;
+pub mod framing;
+pub mod sim;
+
 use std::net::Ipv4Addr;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
+
+pub use counters::{Counters, Drops};
 
 /// An Ethernet address.
 pub type Mac = [u8; 6];
@@ -11,6 +18,15 @@ pub type Mac = [u8; 6];
 pub const UDP_PAYLOAD: usize = 1472;
 /// The room that a link offers for the payload of a bare Ethernet frame.
 pub const ETHERNET_PAYLOAD: usize = 1500;
+/// The /24 network that FL-net devices use unless they are told otherwise.
+pub const DEFAULT_NETWORK: Ipv4Addr = Ipv4Addr::new(192, 168, 250, 0);
+/// The port that FL-net sends from.
+pub const DEFAULT_SOURCE_PORT: u16 = 55003;
+
+/// The most frames that one call of [`Link::receive`] hands over.
+const RECEIVE_BATCH: usize = 64;
+/// The most frames that a link holds for sending.
+const SEND_FRAMES: usize = 512;
 
 /// A received frame whose lower headers and checksums were good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,4 +86,7 @@ pub trait Link {
 
     /// Sleeps until a frame arrives, `wake` is readable or `timeout` has passed.
     fn wait(&mut self, wake: BorrowedFd<'_>, timeout: Duration);
+
+    /// What has passed through the link since it was opened.
+    fn counters(&self) -> Counters;
 }
