@@ -1,1 +1,41 @@
-//! Common memory for other processes: layout, writer and client.
+//! Common memory (CM) for other processes: layout, writer and client.
+//!
+//! A running node shares three things:
+//!
+//! - **The region**, `/dev/shm/fieldring-NAME`, which clients map read-only. It holds CM with a
+//!   [`seqlock`] for each sender. [`layout`] has its offsets.
+//! - **The control socket**, `/dev/shm/fieldring-NAME.sock`, which speaks the [`control`] protocol.
+//! - **Claims**: memory that a client gets over the socket, to publish a station's outputs.
+//!
+//! The node's side of all three is in [`host`].
+
+#[cfg(not(all(
+    target_os = "linux",
+    target_endian = "little",
+    target_has_atomic = "64"
+)))]
+compile_error!("fieldring's shared memory needs little-endian Linux with 64-bit atomics");
+
+mod cm;
+pub mod control;
+mod cycle;
+mod error;
+mod exchange;
+pub mod host;
+pub mod instance;
+pub mod layout;
+mod mapping;
+mod publisher;
+pub mod seqlock;
+mod wait;
+pub mod words;
+
+/// The atomics of `words`, `seqlock` and `exchange`. The model checker swaps in its own.
+mod sync {
+    pub(crate) use std::sync::atomic::{AtomicU64, Ordering, fence};
+}
+
+pub use cm::{Area, CmReader, Reading, Sender, Span, State};
+pub use error::{Error, Result};
+pub use publisher::Publisher;
+pub use wait::monotonic_ns;

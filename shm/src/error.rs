@@ -1,0 +1,124 @@
+//! What can go wrong, with the cause and the fix.
+
+use std::io;
+
+use crate::Area;
+use crate::control::Refusal;
+
+/// The result of this crate's calls.
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// A failure. Those that a read can return hold no allocation.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The text cannot name an instance.
+    #[error(
+        "{0:?} cannot name a node: use 1 to 64 letters, digits, '-', '_' or '.', \
+         starting with a letter or digit and not ending in \".sock\""
+    )]
+    BadName(String),
+    /// No instance has this name.
+    #[error("no node named {name} is running; {}", others(running))]
+    NotRunning {
+        /// The name asked for.
+        name: String,
+        /// The instances that do run.
+        running: Vec<String>,
+    },
+    /// No name was given and nothing runs.
+    #[error("no node is running; start one with `fieldring run CONFIG`")]
+    NoneRunning,
+    /// No name was given and several instances run.
+    #[error("several nodes are running ({}); name one (--name on the command line)", .0.join(", "))]
+    Ambiguous(Vec<String>),
+    /// The name is taken.
+    #[error("a node named {0} is already running; stop it, or change `name` in the config")]
+    AlreadyRunning(String),
+    /// The file modes keep this user out.
+    #[error(
+        "permission denied for {0}; run as the node's user, or let this one in with \
+         `owner`, `group` and `mode` under [access] in the node's config"
+    )]
+    Denied(String),
+    /// The region has a layout that this library does not know.
+    #[error(
+        "the node's shared memory has layout version {found}, and this client reads version \
+         {expected}; use a client from the same release as the node"
+    )]
+    Version {
+        /// The node's version.
+        found: u32,
+        /// This library's version.
+        expected: u32,
+    },
+    /// The node has stopped or died.
+    #[error("the node has stopped")]
+    NodeDown,
+    /// The node's process exists but its engine does not run.
+    #[error("the node's engine has been silent for {silent_ms} ms; it is suspended or starved")]
+    NodeStalled {
+        /// The age of the last heartbeat.
+        silent_ms: u64,
+    },
+    /// The engine stayed in the middle of an update for the whole read timeout.
+    #[error("the engine was interrupted in the middle of an update; read again")]
+    Busy,
+    /// What was waited for did not happen in time.
+    #[error("timed out")]
+    Timeout,
+    /// The node took a request and did not reply.
+    #[error("the node did not reply within {0:?}; it is suspended or starved")]
+    NoReply(std::time::Duration),
+    /// Not a node number.
+    #[error("there is no node {0}: numbers run from 1 to 254")]
+    BadNode(u32),
+    /// Words beyond the end of an area.
+    #[error("{words} word(s) at {area}:{address} do not fit: area {area} ends at {}", area.words() - 1)]
+    OutOfRange {
+        /// The area.
+        area: Area,
+        /// The first word.
+        address: u32,
+        /// How many words.
+        words: usize,
+    },
+    /// An argument or a file is wrong. The text says how.
+    #[error("{0}")]
+    Invalid(String),
+    /// The node said no.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The other end does not speak this protocol.
+    #[error("unexpected data from the other end: {0}")]
+    Protocol(String),
+    /// The operating system said no.
+    #[error("cannot {action}: {cause}")]
+    Io {
+        /// What was tried.
+        action: String,
+        /// The system's answer.
+        cause: io::Error,
+    },
+}
+
+fn others(running: &[String]) -> String {
+    match running {
+        [] => "start it with `fieldring run CONFIG`".into(),
+        names => format!("these are: {}", names.join(", ")),
+    }
+}
+
+/// Says what was tried when a system call fails.
+pub(crate) trait Context<T> {
+    fn context(self, action: impl std::fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for std::result::Result<T, E> {
+    fn context(self, action: impl std::fmt::Display) -> Result<T> {
+        self.map_err(|cause| Error::Io {
+            action: action.to_string(),
+            cause: cause.into(),
+        })
+    }
+}

@@ -1,0 +1,15 @@
+//! The node's side: the region and its writers, the control socket's files, and claims.
+
+mod access;
+pub(crate) mod claim;
+mod files;
+mod keeper;
+mod region;
+
+pub use access::Access;
+pub use claim::{ClaimPoll, ClaimReceiver};
+pub use files::Instance;
+pub use region::{Heartbeat, Region, Section};
+
+pub use crate::cm::CmWriter;
+pub use crate::mapping::Memory;
