@@ -1,0 +1,201 @@
+//! Receiving messages: each is acknowledged, and delivered at most once (4.3.6.3.4, 4.3.6.3.6).
+
+use super::mailbox::{ACK_QUEUE, QUEUE, Reply};
+use super::{Application, Host, SendError};
+use crate::service::{Count, Request, Service};
+use crate::wire::{Ack, AckStatus, Frame, Header, tcd};
+use crate::{Message, Nanos, NodeId, Route};
+
+/// The standard suppresses only a repeat of the last number. A network can also deliver a copy
+/// of an earlier message late, so this many numbers before it count as repeats too.
+const REPEAT_WINDOW: u32 = 256;
+
+/// The last message accepted from a node.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Seen {
+    /// The sender's count of joins then. It starts its numbers afresh when it rejoins.
+    joins: u32,
+    version: u32,
+    sequence: Option<u32>,
+}
+
+enum Verdict {
+    New,
+    Repeat,
+    WrongVersion,
+}
+
+impl Seen {
+    fn judge(&mut self, joins: u32, header: &Header) -> Verdict {
+        let version = header.sequence_version.get();
+        let is_known = self.joins == joins && self.version != 0;
+        if self.joins != joins || self.version != version {
+            *self = Self {
+                joins,
+                version,
+                sequence: None,
+            };
+            return if is_known {
+                Verdict::WrongVersion
+            } else {
+                Verdict::New
+            };
+        }
+        match self.sequence {
+            Some(last) if last.wrapping_sub(header.sequence.get()) < REPEAT_WINDOW => {
+                Verdict::Repeat
+            }
+            _ => Verdict::New,
+        }
+    }
+}
+
+impl Host {
+    /// Queues the `response` to a vendor request that came by `route`.
+    pub fn answer(&mut self, route: Route, response: &Message) -> Result<(), SendError> {
+        let Some(node) = route.to.filter(|&node| self.phases.in_ring.contains(node)) else {
+            return Err(SendError::NotInRing);
+        };
+        let replies = &mut self.stations[node].mailbox.replies;
+        if replies.len() >= QUEUE {
+            return Err(SendError::QueueFull);
+        }
+        let joins = self.members.table[route.from].joins;
+        replies.push_back(Reply {
+            to: route.from,
+            joins,
+            message: response.clone(),
+        });
+        Ok(())
+    }
+
+    /// A message from the wire or from a hosted station.
+    pub(super) fn on_message(
+        &mut self,
+        now: Nanos,
+        frame: &Frame<'_>,
+        to: Option<NodeId>,
+        app: &mut impl Application,
+    ) {
+        self.token.messages = self.token.messages.wrapping_add(1);
+        let from = frame.source;
+        let Some(node) = to else {
+            return self.on_broadcast(now, frame, app);
+        };
+        if !self.phases.in_ring.contains(node) {
+            return;
+        }
+        let joins = self.members.table[from].joins;
+        let station = &mut self.stations[node];
+        let tally = &mut station.log.tally;
+        tally.add(Count::MessageReceived);
+        if station.mailbox.acks.len() >= ACK_QUEUE {
+            return tally.note(Count::MessageError, now);
+        }
+        let status = match (
+            station.mailbox.peer(from).seen.judge(joins, frame.header),
+            frame.message(),
+        ) {
+            (Verdict::WrongVersion, _) => {
+                tally.add(Count::MessageVersionError);
+                AckStatus::WRONG_VERSION
+            }
+            (Verdict::Repeat, _) => {
+                tally.add(Count::MessageRepeated);
+                AckStatus::RECEIVED
+            }
+            (Verdict::New, None) => AckStatus::BAD_FORMAT,
+            (Verdict::New, Some(message)) => {
+                let status = self.deliver(now, from, node, &message, app);
+                if status == AckStatus::RECEIVED {
+                    self.stations[node].mailbox.peer(from).seen.sequence =
+                        Some(frame.header.sequence.get());
+                }
+                status
+            }
+        };
+        let station = &mut self.stations[node];
+        if status != AckStatus::RECEIVED {
+            station.log.tally.note(Count::MessageError, now);
+        }
+        station
+            .mailbox
+            .acks
+            .push_back(Ack::new(status, from, frame.header));
+    }
+
+    fn deliver(
+        &mut self,
+        now: Nanos,
+        from: NodeId,
+        node: NodeId,
+        message: &Message,
+        app: &mut impl Application,
+    ) -> AckStatus {
+        let route = Route {
+            from,
+            to: Some(node),
+        };
+        let station = &self.stations[node];
+        let is_request = tcd::is_request(message.tcd);
+        let has_room = if tcd::request_of(message.tcd).is_some() {
+            self.on_response(node, from, message, app);
+            true
+        } else if is_request && station.restart {
+            return AckStatus::NOT_READY;
+        } else if is_request && station.mailbox.replies.len() >= QUEUE {
+            false
+        } else if !is_request || self.is_for_our_vendor(node, message) {
+            app.message(now, route, message)
+        } else {
+            let response = self.serve(now, node, message, app);
+            self.answer(route, &response).is_ok()
+        };
+        if has_room {
+            AckStatus::RECEIVED
+        } else {
+            AckStatus::BUFFER_FULL
+        }
+    }
+
+    fn is_for_our_vendor(&self, node: NodeId, message: &Message) -> bool {
+        let vendor = self.stations[node].names().vendor;
+        let request = Request::decode(Service::Vendor, message);
+        message.tcd == tcd::VENDOR
+            && matches!(request, Ok(Request::Vendor(name, ..)) if name == vendor)
+    }
+
+    /// A broadcast is neither acknowledged nor answered. The application gets it once for all
+    /// hosted stations.
+    fn on_broadcast(&mut self, now: Nanos, frame: &Frame<'_>, app: &mut impl Application) {
+        let from = frame.source;
+        let sender = &mut self.members.table[from];
+        let verdict = sender.broadcast.judge(sender.joins, frame.header);
+        let message = match (verdict, frame.message()) {
+            (Verdict::New, Some(message)) => message,
+            (Verdict::Repeat, _) => return self.tally.add(Count::MessageRepeated),
+            (Verdict::WrongVersion, _) => {
+                return self
+                    .tally
+                    .note_both(Count::MessageError, Count::MessageVersionError, now);
+            }
+            (Verdict::New, None) => return self.tally.note(Count::MessageError, now),
+        };
+        sender.broadcast.sequence = Some(frame.header.sequence.get());
+        let mut receivers = self.phases.in_ring;
+        receivers.remove(from);
+        let is_for_application = match Service::from_tcd(message.tcd) {
+            Some(Service::ClearLog) if self.settings.allow_remote_writes => {
+                return receivers.iter().for_each(|node| self.clear_log(now, node));
+            }
+            Some(Service::Vendor) => true,
+            _ => !tcd::is_request(message.tcd) && tcd::request_of(message.tcd).is_none(),
+        };
+        if is_for_application
+            && !receivers.is_empty()
+            && !app.message(now, Route { from, to: None }, &message)
+        {
+            self.tally.note(Count::MessageError, now);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! A station's queues of messages. All are bounded and allocated once.
+
+use std::collections::VecDeque;
+
+use super::client::{Flight, Transaction};
+use super::delivery::Seen;
+use crate::wire::Ack;
+use crate::{Message, NodeId};
+
+/// Messages that a station queues for its user, and responses for other nodes.
+pub(super) const QUEUE: usize = 8;
+/// Eight go out in a turn; a sender waits three laps before it tries again.
+pub(super) const ACK_QUEUE: usize = 24;
+
+/// A message of the station's user.
+pub(super) struct Outgoing {
+    pub(super) ticket: u64,
+    pub(super) to: Option<NodeId>,
+    pub(super) message: Message,
+}
+
+/// A response, for the node that asked and not for a later one with its number.
+pub(super) struct Reply {
+    pub(super) to: NodeId,
+    pub(super) joins: u32,
+    pub(super) message: Message,
+}
+
+/// What a station remembers of another node.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Peer {
+    pub(super) seen: Seen,
+    /// It may still answer a request that was given up, unless it has rejoined since this count.
+    pub(super) owes_since: Option<u32>,
+}
+
+#[derive(Default)]
+pub(super) struct Mailbox {
+    pub(super) outgoing: VecDeque<Outgoing>,
+    pub(super) replies: VecDeque<Reply>,
+    pub(super) acks: VecDeque<Ack>,
+    /// The one message that is not acknowledged yet.
+    pub(super) flight: Option<Flight>,
+    /// The first of `outgoing`, once it is under way.
+    pub(super) transaction: Option<Transaction>,
+    /// SEQ of the last message sent.
+    pub(super) sequence: u32,
+    /// The turn in which it was sent, and whether it was a response.
+    pub(super) last_sent: Option<(u64, bool)>,
+    peers: Vec<Peer>,
+}
+
+impl Mailbox {
+    pub(super) fn new() -> Self {
+        Self {
+            outgoing: VecDeque::with_capacity(QUEUE),
+            replies: VecDeque::with_capacity(QUEUE),
+            acks: VecDeque::with_capacity(ACK_QUEUE),
+            peers: vec![Peer::default(); 256],
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_idle(&self) -> bool {
+        self.acks.is_empty() && self.replies.is_empty() && self.outgoing.is_empty()
+    }
+
+    pub(super) fn has_responses(&self) -> bool {
+        !self.replies.is_empty()
+    }
+
+    pub(super) fn peer(&mut self, node: NodeId) -> &mut Peer {
+        &mut self.peers[usize::from(node.get())]
+    }
+}

@@ -1,0 +1,288 @@
+//! Who is in the ring and which words each holds (participating node management, 6.2.24).
+
+use super::cyclic::Inbound;
+use super::delivery::Seen;
+use super::{Application, Event, Host, LAPS, MemberStatus, NEVER};
+use crate::area::Part;
+use crate::node::NodeMap;
+use crate::parameters::MAX_INTERVAL;
+use crate::service::{Count, MemberRecord};
+use crate::wire::{Header, LinkStatus, Names, UpperStatus};
+use crate::{Area, Areas, MILLISECOND, Nanos, NodeId, NodeSet};
+
+#[derive(Default)]
+pub(super) struct Member {
+    /// Its areas are those that it validly holds, and so may write.
+    pub(super) status: MemberStatus,
+    token_watchdog_ms: u8,
+    frame_interval: u8,
+    allowed_cycle_ms: u16,
+    /// The V_SEQ of its ring frames.
+    pub(super) version: u32,
+    pub(super) inbound: Inbound,
+    /// Counts the times that it has asked to join.
+    pub(super) joins: u32,
+    /// When it last did, if we heard it.
+    pub(super) asked_at: Option<Nanos>,
+    /// When we first knew of it.
+    pub(super) enrolled_at: Nanos,
+    pub(super) names: Option<Names>,
+    pub(super) broadcast: Seen,
+    /// A claim that we refused, and the state of the map then. It saves searching the map for
+    /// every frame of a node that keeps claiming.
+    refused: [Option<(Areas, u64, Conflict)>; 2],
+}
+
+/// Who holds words that another node claims.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Conflict {
+    pub(super) holder: NodeId,
+    pub(super) area: Area,
+}
+
+impl Member {
+    /// Whether its link status says that its data is good.
+    pub(super) fn vouches(&self) -> bool {
+        let flags = LinkStatus::DATA_VALID | LinkStatus::UPPER_INACTIVE | LinkStatus::OVERLAP;
+        self.status.link_status.0 & flags == LinkStatus::DATA_VALID
+    }
+
+    /// A node that has not told us its watchdog gets the longest (4.3.2.3).
+    pub(super) fn watchdog(&self) -> Nanos {
+        MILLISECOND
+            * if self.token_watchdog_ms == 0 {
+                255
+            } else {
+                self.token_watchdog_ms.into()
+            }
+    }
+}
+
+/// The nodes seen in each of the last three laps, the current one first.
+#[derive(Default)]
+pub(super) struct Recent([NodeSet; LAPS as usize]);
+
+impl Recent {
+    pub(super) fn mark(&mut self, node: NodeId) {
+        self.0[0].insert(node);
+    }
+
+    pub(super) fn any(&self) -> NodeSet {
+        self.0
+            .into_iter()
+            .fold(NodeSet::default(), |all, lap| all | lap)
+    }
+
+    /// Begins a new lap, and returns those seen in the three that have ended.
+    pub(super) fn end_lap(&mut self) -> NodeSet {
+        let seen = self.any();
+        self.0.rotate_right(1);
+        self.0[0] = NodeSet::default();
+        seen
+    }
+}
+
+/// Counts the laps in a row in which something happened.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Streak {
+    laps: u8,
+    last: u64,
+}
+
+impl Streak {
+    /// Returns true each third time in a row. One lap may pass between, since two tokens make
+    /// laps count double.
+    pub(super) fn hit(&mut self, lap: u64) -> bool {
+        match lap - self.last {
+            0 => return false,
+            1 | 2 => self.laps += 1,
+            _ => self.laps = 1,
+        }
+        self.last = lap;
+        self.laps %= LAPS;
+        self.laps == 0
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Members {
+    pub(super) table: NodeMap<Member>,
+    /// Those to whom the token is passed.
+    pub(super) enrolled: NodeSet,
+    /// Those of them that have had a turn.
+    pub(super) active: NodeSet,
+    /// Those that passed the token lately.
+    pub(super) heard: Recent,
+    /// The largest of the enrolled nodes' frame intervals (6.2.16).
+    pub(super) frame_interval: u8,
+    /// Counts the changes to who holds what.
+    map_changes: u64,
+}
+
+impl Members {
+    /// Lets `node` hold `wanted` as its `part`, unless an enrolled node holds any of it.
+    #[inline]
+    pub(super) fn claim(
+        &mut self,
+        node: NodeId,
+        part: Part,
+        wanted: Areas,
+    ) -> Result<(), Conflict> {
+        let held = self.table[node].status.areas;
+        if self.enrolled.contains(node) && held.with(part, wanted) == held {
+            return Ok(());
+        }
+        self.claim_anew(node, part, wanted.only(part))
+    }
+
+    #[cold]
+    fn claim_anew(&mut self, node: NodeId, part: Part, wanted: Areas) -> Result<(), Conflict> {
+        if let Some((areas, changes, conflict)) = self.table[node].refused[part as usize]
+            && (areas, changes) == (wanted, self.map_changes)
+        {
+            return Err(conflict);
+        }
+        let conflict = self.conflicts(node, wanted).next();
+        if let Some(conflict) = conflict {
+            self.table[node].refused[part as usize] = Some((wanted, self.map_changes, conflict));
+            return Err(conflict);
+        }
+        self.hold(node, self.held(node).with(part, wanted));
+        Ok(())
+    }
+
+    /// The enrolled nodes, other than `node`, that hold any of `wanted`.
+    pub(super) fn conflicts(&self, node: NodeId, wanted: Areas) -> impl Iterator<Item = Conflict> {
+        self.enrolled
+            .iter()
+            .filter(move |&other| other != node)
+            .filter_map(move |holder| {
+                let area = self.table[holder].status.areas.overlap(&wanted)?;
+                Some(Conflict { holder, area })
+            })
+    }
+
+    /// The areas that `node` holds. One that has left holds none, though its status names them.
+    pub(super) fn held(&self, node: NodeId) -> Areas {
+        if self.enrolled.contains(node) {
+            self.table[node].status.areas
+        } else {
+            Areas::default()
+        }
+    }
+
+    /// Sets the areas of `node`, which the caller has found free.
+    pub(super) fn hold(&mut self, node: NodeId, areas: Areas) {
+        let member = &mut self.table[node];
+        let old = std::mem::replace(&mut member.status.areas, areas);
+        member.status.data_valid = false;
+        member.inbound.abandon_moved(&old, &areas);
+        self.map_changes += 1;
+    }
+
+    /// Adds `node` to those who get the token. It must hold what its status names, or nothing.
+    #[inline]
+    pub(super) fn enrol(&mut self, now: Nanos, node: NodeId) {
+        if self.enrolled.insert(node) {
+            self.table[node].enrolled_at = now;
+            self.heard.mark(node);
+            self.find_frame_interval();
+        }
+    }
+
+    /// Takes over what a ring frame of `node` says about it; true if its status changed.
+    #[inline]
+    pub(super) fn note(&mut self, node: NodeId, header: &Header) -> bool {
+        let member = &mut self.table[node];
+        let said = (
+            UpperStatus(header.upper_status.get()),
+            LinkStatus(header.link_status & 0xF0),
+        );
+        let changed = said != (member.status.upper_status, member.status.link_status);
+        (member.status.upper_status, member.status.link_status) = said;
+        member.version = header.sequence_version.get();
+        member.token_watchdog_ms = header.token_watchdog_ms;
+        member.allowed_cycle_ms = header.allowed_cycle_ms.get();
+        let interval = header.frame_interval.min(MAX_INTERVAL);
+        if std::mem::replace(&mut member.frame_interval, interval) != interval {
+            self.find_frame_interval();
+        }
+        changed
+    }
+
+    #[cold]
+    fn find_frame_interval(&mut self) {
+        let intervals = self
+            .enrolled
+            .iter()
+            .map(|node| self.table[node].frame_interval);
+        self.frame_interval = intervals.max().unwrap_or(0);
+    }
+
+    pub(super) fn record(&self, node: NodeId) -> MemberRecord {
+        let member = &self.table[node];
+        MemberRecord {
+            node: node.get(),
+            area1: member.status.areas.area1,
+            area2: member.status.areas.area2,
+            token_watchdog_ms: member.token_watchdog_ms,
+            frame_interval_us: u16::from(member.frame_interval) * 100,
+            allowed_cycle_ms: member.allowed_cycle_ms,
+            link_status: member.status.link_status,
+            upper_status: member.status.upper_status,
+        }
+    }
+}
+
+impl Host {
+    /// What is known of `node`, if it is in the ring, and its names if it was heard joining.
+    pub fn member(&self, node: NodeId) -> Option<(MemberStatus, MemberRecord, Option<Names>)> {
+        let member = &self.members.table[node];
+        member
+            .status
+            .in_ring
+            .then(|| (member.status, self.members.record(node), member.names))
+    }
+
+    /// Marks an enrolled node as having had a turn; true if that is news.
+    #[inline]
+    pub(super) fn activate(
+        &mut self,
+        now: Nanos,
+        node: NodeId,
+        app: &mut impl Application,
+    ) -> bool {
+        let is_new = self.members.active.insert(node);
+        if is_new {
+            let status = &mut self.members.table[node].status;
+            (status.in_ring, status.hosted) = (true, self.phases.enrolled.contains(node));
+            app.event(now, Event::Joined(node));
+        }
+        is_new
+    }
+
+    /// Removes `node` from the ring. Its words are free; its last data stays, as not valid.
+    #[cold]
+    pub(super) fn expel(&mut self, now: Nanos, node: NodeId, app: &mut impl Application) {
+        let members = &mut self.members;
+        if !members.enrolled.remove(node) {
+            return;
+        }
+        members.map_changes += 1;
+        let member = &mut members.table[node];
+        member.inbound = Inbound::default();
+        (member.status.in_ring, member.status.data_valid) = (false, false);
+        (member.asked_at, member.enrolled_at) = (None, NEVER);
+        if members.active.remove(node) {
+            app.status(node, &member.status);
+            app.event(now, Event::Left(node));
+            self.tally.add(Count::OtherLeft);
+            if self.phases.enrolled.contains(node) {
+                self.stations[node].log.tally.take_back(Count::OtherLeft);
+            }
+        }
+        if member.frame_interval > 0 {
+            members.find_frame_interval();
+        }
+    }
+}
