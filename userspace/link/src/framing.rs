@@ -312,6 +312,27 @@ impl Framer {
         (len <= ETHERNET_PAYLOAD).then(|| pad(frame, ETHERNET_HEADER + len))
     }
 
+    /// Lets `build` write the payload, then finishes the frame. `None` if it built nothing.
+    #[inline]
+    pub(crate) fn build_udp(
+        &self,
+        frame: &mut [u8; MAX_FRAME],
+        build: impl FnOnce(&mut [u8]) -> Option<Datagram>,
+    ) -> Option<Option<usize>> {
+        build(&mut frame[UDP_HEADERS..]).map(|datagram| self.finish_udp(frame, datagram))
+    }
+
+    /// The same for a bare Ethernet frame.
+    #[inline]
+    pub(crate) fn build_ethernet(
+        &self,
+        frame: &mut [u8; MAX_FRAME],
+        ether_type: u16,
+        build: impl FnOnce(&mut [u8]) -> Option<usize>,
+    ) -> Option<Option<usize>> {
+        build(&mut frame[ETHERNET_HEADER..]).map(|len| self.finish_ethernet(frame, ether_type, len))
+    }
+
     /// Parses a frame, and refuses a datagram of another network on the same wire.
     #[inline]
     pub fn accept<'a>(&self, bytes: &'a [u8]) -> Result<Frame<'a>, Refusal> {

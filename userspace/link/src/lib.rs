@@ -2,14 +2,29 @@
 
 mod checksum;
 mod counters;
+mod error;
 pub mod framing;
+mod host;
+mod merge;
+mod monitor;
+pub mod netns;
+mod settings;
 pub mod sim;
+mod udp;
+mod xdp;
 
 use std::net::Ipv4Addr;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
 pub use counters::{Counters, Drops};
+pub use error::OpenError;
+pub use fieldring_xdp::Counts as ProgramCounts;
+pub use host::Addresses;
+pub use monitor::{Carrier, KernelStatistics, Monitor};
+pub use settings::{Info, Kind, Settings, XdpMode, ZeroCopy};
+pub use udp::UdpLink;
+pub use xdp::XdpLink;
 
 /// An Ethernet address.
 pub type Mac = [u8; 6];
@@ -27,6 +42,8 @@ pub const DEFAULT_SOURCE_PORT: u16 = 55003;
 const RECEIVE_BATCH: usize = 64;
 /// The most frames that a link holds for sending.
 const SEND_FRAMES: usize = 512;
+/// The longest sleep while frames are leaving: their departure wakes nobody.
+const SEND_PROGRESS: Duration = Duration::from_micros(200);
 
 /// A received frame whose lower headers and checksums were good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -134,9 +134,7 @@ impl Link for Port {
     }
 
     fn send_udp(&mut self, build: impl FnOnce(&mut [u8]) -> Option<Datagram>) -> bool {
-        self.send(|framer, frame| {
-            build(&mut frame[UDP_HEADERS..]).map(|datagram| framer.finish_udp(frame, datagram))
-        })
+        self.send(|framer, frame| framer.build_udp(frame, build))
     }
 
     fn send_ethernet(
@@ -144,10 +142,7 @@ impl Link for Port {
         ether_type: u16,
         build: impl FnOnce(&mut [u8]) -> Option<usize>,
     ) -> bool {
-        self.send(|framer, frame| {
-            let len = build(&mut frame[ETHERNET_HEADER..])?;
-            Some(framer.finish_ethernet(frame, ether_type, len))
-        })
+        self.send(|framer, frame| framer.build_ethernet(frame, ether_type, build))
     }
 
     fn flush(&mut self) {

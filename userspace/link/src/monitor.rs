@@ -1,0 +1,84 @@
+//! The view that other threads have of a running link.
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use serde::{Deserialize, Serialize};
+
+use crate::ProgramCounts;
+use crate::host::Netlink;
+
+/// Whether frames can pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Carrier {
+    /// The interface is up and has a carrier.
+    Up,
+    /// The interface is down or has no carrier. The link works again when it returns.
+    Down,
+    /// The interface or the link is no more. Only a new link can help.
+    Gone,
+}
+
+/// What the kernel counts for a link, over all its sockets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct KernelStatistics {
+    /// The XDP program's counts; `None` without XDP.
+    pub program: Option<ProgramCounts>,
+    /// Frames that the kernel dropped at a socket, mostly because they were not read in time.
+    pub rx_dropped: u64,
+    /// Times that the kernel found no free receive buffer.
+    pub rx_no_buffer: u64,
+    /// Ring entries that the kernel rejected.
+    pub invalid_descriptors: u64,
+}
+
+/// A link's sockets, as far as they can be asked from another thread.
+pub(crate) trait Probe: Send + Sync {
+    fn statistics(&self) -> io::Result<KernelStatistics>;
+}
+
+/// Asks the kernel about a link, from any thread and any network namespace.
+///
+/// It never disturbs the link's thread, and does not keep a dropped link's sockets open.
+#[derive(Clone)]
+pub struct Monitor {
+    probe: Weak<dyn Probe>,
+    netlink: Arc<Mutex<Netlink>>,
+    interface_index: u32,
+}
+
+impl Monitor {
+    pub(crate) fn new(probe: Weak<dyn Probe>, netlink: Netlink, interface_index: u32) -> Self {
+        Self {
+            probe,
+            netlink: Arc::new(Mutex::new(netlink)),
+            interface_index,
+        }
+    }
+
+    /// The kernel's counts since the link was opened.
+    pub fn statistics(&self) -> io::Result<KernelStatistics> {
+        let probe = self
+            .probe
+            .upgrade()
+            .ok_or_else(|| io::Error::other("the link is closed"))?;
+        probe.statistics()
+    }
+
+    /// The state of the interface now.
+    pub fn carrier(&self) -> Carrier {
+        if self.probe.strong_count() == 0 {
+            return Carrier::Gone;
+        }
+        let netlink = self.netlink.lock().unwrap_or_else(PoisonError::into_inner);
+        match netlink.interface_at(self.interface_index) {
+            Ok(interface) if interface.has_carrier() => Carrier::Up,
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Carrier::Gone,
+            _ => Carrier::Down,
+        }
+    }
+}

@@ -1,0 +1,242 @@
+//! The fast link: an XDP program and an AF_XDP socket on every receive queue.
+
+mod open;
+mod socket;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fieldring_xdp::Program;
+use socket::Socket;
+
+use crate::error::during;
+use crate::framing::{Framer, MAX_FRAME};
+use crate::host::sys::{self, Waiter};
+use crate::host::{Netlink, privilege};
+use crate::monitor::Probe;
+use crate::{
+    Counters, Datagram, Frame, Info, KernelStatistics, Kind, Link, Monitor, OpenError,
+    SEND_PROGRESS, Settings, merge,
+};
+
+/// A link on AF_XDP. It needs no address on the interface, and never hears its own frames.
+///
+/// The program is detached when the link is dropped or the process dies.
+pub struct XdpLink {
+    /// First, so that the program is gone before its sockets are.
+    _probe: Arc<XdpProbe>,
+    /// One for each queue, so never empty. The first also sends.
+    sockets: Vec<Socket>,
+    framer: Framer,
+    counters: Counters,
+    waiter: Waiter,
+    info: Info,
+    monitor: Monitor,
+}
+
+impl XdpLink {
+    /// Opens the link in the calling thread's network namespace.
+    pub fn open(settings: &Settings) -> Result<Self, OpenError> {
+        let (netlink, interface) = Netlink::find(&settings.interface)?;
+        privilege::check_xdp()?;
+        if !interface.is_ethernet() {
+            return Err(OpenError::NotEthernet {
+                interface: interface.name,
+            });
+        }
+        interface.check_usable()?;
+        let mut program = Program::load(&settings.udp_ports, &settings.ether_types)?;
+        open::await_vacancy(&netlink, &interface)?;
+        let (mode, note) = open::attach(&mut program, &interface, settings)?;
+
+        // Only now: attaching can change the number of queues.
+        let mut info = netlink.describe(&interface, Kind::Xdp, settings.network);
+        info.xdp_mode = Some(mode);
+        info.notes.extend(note);
+        let sockets = open::bind_all(&mut info, settings.zero_copy)?;
+        let mut descriptors = Vec::new();
+        for (queue, socket) in (0..).zip(&sockets) {
+            program.set_socket(queue, socket.as_fd())?;
+            descriptors.push(
+                socket
+                    .as_fd()
+                    .try_clone_to_owned()
+                    .map_err(during("share a socket"))?,
+            );
+        }
+
+        let probe = Arc::new(XdpProbe {
+            program,
+            sockets: descriptors,
+        });
+        Ok(Self {
+            monitor: Monitor::new(Arc::<XdpProbe>::downgrade(&probe), netlink, interface.index),
+            _probe: probe,
+            waiter: Waiter::new(sockets.iter().map(|socket| socket.as_fd().as_raw_fd())),
+            sockets,
+            framer: Framer::new(interface.mac, settings.network, settings.source_port),
+            counters: Counters::default(),
+            info,
+        })
+    }
+
+    /// What the link really uses.
+    pub fn info(&self) -> &Info {
+        &self.info
+    }
+
+    /// A handle for other threads.
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+
+    /// Like [`Link::receive`], but hands over whole frames, unchecked and uncounted.
+    ///
+    /// With several queues, the destination address has been overwritten.
+    #[inline]
+    pub fn receive_raw(&mut self, sink: impl FnMut(&[u8])) {
+        each_frame(&mut self.sockets, sink);
+    }
+
+    /// Queues a whole frame as it is, and returns whether there was room.
+    #[inline]
+    pub fn send_raw(&mut self, frame: &[u8]) -> bool {
+        self.send(|_, buffer| {
+            let room = buffer.get_mut(..frame.len());
+            Some(
+                room.map(|room| room.copy_from_slice(frame))
+                    .and(Some(frame.len())),
+            )
+        })
+    }
+
+    /// Queues the frame that `build` makes. The inner `None` is a payload that is too long.
+    #[inline]
+    fn send(
+        &mut self,
+        build: impl FnOnce(&Framer, &mut [u8; MAX_FRAME]) -> Option<Option<usize>>,
+    ) -> bool {
+        let Self {
+            sockets,
+            framer,
+            counters,
+            ..
+        } = self;
+        if !sockets[0].has_room() {
+            counters.send_full += 1;
+            return false;
+        }
+        let queued = sockets[0].queue(|buffer| {
+            let len = build(framer, buffer)?;
+            counters.send_errors += u64::from(len.is_none());
+            len
+        });
+        queued.map(|len| counters.sent(len)).is_some()
+    }
+}
+
+#[inline]
+fn each_frame(sockets: &mut [Socket], mut sink: impl FnMut(&[u8])) {
+    if let [only] = sockets {
+        only.refill();
+        while only.has_unread() {
+            only.take(&mut sink);
+        }
+    } else {
+        while sockets
+            .iter_mut()
+            .map(Socket::refill)
+            .filter(|came| *came)
+            .count()
+            > 0
+        {}
+        merge::drain(sockets, |socket| socket.take(&mut sink));
+    }
+}
+
+impl Link for XdpLink {
+    #[inline]
+    fn receive(&mut self, mut sink: impl FnMut(Frame<'_>)) -> usize {
+        let Self {
+            sockets,
+            framer,
+            counters,
+            ..
+        } = self;
+        let before = counters.frames_in;
+        each_frame(sockets, |bytes| match framer.accept(bytes) {
+            Ok(frame) => {
+                counters.received(bytes.len());
+                sink(frame);
+            }
+            Err(refusal) => counters.dropped.count(refusal),
+        });
+        (counters.frames_in - before) as usize
+    }
+
+    #[inline]
+    fn send_udp(&mut self, build: impl FnOnce(&mut [u8]) -> Option<Datagram>) -> bool {
+        self.send(|framer, frame| framer.build_udp(frame, build))
+    }
+
+    #[inline]
+    fn send_ethernet(
+        &mut self,
+        ether_type: u16,
+        build: impl FnOnce(&mut [u8]) -> Option<usize>,
+    ) -> bool {
+        self.send(|framer, frame| framer.build_ethernet(frame, ether_type, build))
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        self.counters.send_errors += self.sockets[0].flush();
+    }
+
+    #[inline]
+    fn unsent(&mut self) -> usize {
+        self.counters.send_errors += self.sockets[0].progress();
+        self.sockets[0].unsent()
+    }
+
+    fn wait(&mut self, wake: BorrowedFd<'_>, timeout: Duration) {
+        if !self.sockets.iter().any(Socket::has_unread) {
+            let limit = if self.unsent() > 0 {
+                SEND_PROGRESS
+            } else {
+                timeout
+            };
+            self.waiter.wait(wake, timeout.min(limit));
+        }
+    }
+
+    fn counters(&self) -> Counters {
+        self.counters
+    }
+}
+
+struct XdpProbe {
+    program: Program,
+    sockets: Vec<OwnedFd>,
+}
+
+impl Probe for XdpProbe {
+    fn statistics(&self) -> io::Result<KernelStatistics> {
+        let program = Some(self.program.counts().map_err(io::Error::other)?);
+        let mut total = KernelStatistics {
+            program,
+            ..KernelStatistics::default()
+        };
+        for socket in &self.sockets {
+            // `struct xdp_statistics`.
+            let [dropped, rx_invalid, tx_invalid, ring_full, no_buffer, _]: [u64; 6] =
+                sys::option(socket.as_fd(), libc::SOL_XDP, libc::XDP_STATISTICS)?;
+            total.rx_dropped += dropped + ring_full;
+            total.rx_no_buffer += no_buffer;
+            total.invalid_descriptors += rx_invalid + tx_invalid;
+        }
+        Ok(total)
+    }
+}

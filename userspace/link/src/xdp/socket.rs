@@ -1,0 +1,272 @@
+//! One AF_XDP socket with its memory and its four rings.
+//!
+//! A buffer has one owner at a time, which is what makes the `unsafe` calls here sound:
+//!
+//! ```text
+//! receive:  fill ring ─ kernel ─ RX ring ─ `batch` ─ fill ring
+//! send:     `free` ─ `queued` ─ TX ring ─ kernel ─ completion ring ─ `free`
+//! ```
+#![allow(unsafe_code)]
+
+use std::error::Error;
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{self, MsgFlags};
+use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
+
+use crate::framing::MAX_FRAME;
+use crate::merge::Lane;
+use crate::{RECEIVE_BATCH, SEND_FRAMES};
+
+/// The size of each buffer.
+pub(super) const BUFFER: usize = 2048;
+
+/// What to ask the kernel for.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub(super) receive_frames: usize,
+    pub(super) sends: bool,
+    pub(super) zero_copy: bool,
+}
+
+pub(super) struct Socket {
+    rx: RxQueue,
+    fill: FillQueue,
+    tx: TxQueue,
+    completions: CompQueue,
+    memory: Umem,
+    zero_copy: bool,
+    batch: [FrameDesc; RECEIVE_BATCH],
+    /// The frames of `batch` that have not been read.
+    unread: std::ops::Range<usize>,
+    /// A stack, so that the buffer used next is still in the cache.
+    free: Vec<FrameDesc>,
+    queued: Vec<FrameDesc>,
+    /// Frames given to the kernel and not yet back.
+    in_flight: usize,
+    /// Whether the TX ring holds frames that the kernel has not taken.
+    kick_due: bool,
+}
+
+/// Keeps the error number that xsk-rs wraps.
+fn os_error(error: impl Error) -> io::Error {
+    match error
+        .source()
+        .and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
+    {
+        Some(errno) => io::Error::from_raw_os_error(errno),
+        None => io::Error::other(error.to_string()),
+    }
+}
+
+impl Socket {
+    pub(super) fn bind(interface: &str, queue: u32, shape: Shape) -> io::Result<Self> {
+        let send_frames = if shape.sends { SEND_FRAMES } else { 0 };
+        let receive_ring = QueueSize::new(shape.receive_frames as u32).map_err(os_error)?;
+        let send_ring = QueueSize::new(SEND_FRAMES as u32).map_err(os_error)?;
+        let layout = UmemConfig::builder()
+            .frame_size(FrameSize::new(BUFFER as u32).map_err(os_error)?)
+            .fill_queue_size(receive_ring)
+            .comp_queue_size(send_ring)
+            .build()
+            .map_err(os_error)?;
+        let frames = ((shape.receive_frames + send_frames) as u32)
+            .try_into()
+            .map_err(os_error)?;
+        let (memory, mut buffers) = Umem::new(layout, frames, false).map_err(os_error)?;
+
+        // Some drivers misbehave unless one of the two modes is named.
+        let mode = if shape.zero_copy {
+            BindFlags::XDP_ZEROCOPY
+        } else {
+            BindFlags::XDP_COPY
+        };
+        let config = SocketConfig::builder()
+            .rx_queue_size(receive_ring)
+            .tx_queue_size(send_ring)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
+            .build();
+        let interface = xsk_rs::config::Interface::new(CString::new(interface)?);
+        // SAFETY: the memory is not shared with another socket, and libxdp loads no program.
+        let (tx, rx, rings) =
+            unsafe { xsk_rs::Socket::new(config, &memory, &interface, queue) }.map_err(os_error)?;
+        let (mut fill, completions) = rings.ok_or(io::ErrorKind::InvalidData)?;
+
+        let free = buffers.split_off(shape.receive_frames);
+        // SAFETY: these buffers are of this memory, and are forgotten here.
+        unsafe { fill.produce(&buffers) };
+        let socket = Self {
+            rx,
+            fill,
+            tx,
+            completions,
+            memory,
+            zero_copy: shape.zero_copy,
+            batch: [FrameDesc::default(); RECEIVE_BATCH],
+            unread: 0..0,
+            free,
+            queued: Vec::with_capacity(send_frames),
+            in_flight: 0,
+            kick_due: false,
+        };
+        // A driver that accepts the bind but cannot send shows it now.
+        match socket.kick() {
+            Ok(()) | Err(Errno::EAGAIN | Errno::EBUSY | Errno::ENETDOWN) => Ok(socket),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Takes a new batch if the last one has been read. Returns whether frames came.
+    #[inline]
+    pub(super) fn refill(&mut self) -> bool {
+        if !self.unread.is_empty() {
+            return false;
+        }
+        // SAFETY: the ring yields buffers of this memory, and `batch` holds none that we own.
+        self.unread = 0..unsafe { self.rx.consume(&mut self.batch) };
+        if self.zero_copy && self.unread.is_empty() && self.fill.needs_wakeup() {
+            let _ = socket::recv(self.as_fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+        }
+        !self.unread.is_empty()
+    }
+
+    pub(super) fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
+    /// Shows `read` the oldest frame of the batch. After the last, the batch goes back.
+    #[inline]
+    pub(super) fn take(&mut self, read: impl FnOnce(&[u8])) {
+        let Some(at) = self.unread.next() else { return };
+        // SAFETY: the buffers of `batch` are ours until they are put on the fill ring below.
+        read(unsafe { self.memory.data(&self.batch[at]) }.contents());
+        if self.unread.is_empty() {
+            // SAFETY: all were read and none is used again. The ring has room for every buffer.
+            unsafe { self.fill.produce(&self.batch[..self.unread.end]) };
+        }
+    }
+
+    /// Whether [`Socket::queue`] has a buffer.
+    #[inline]
+    pub(super) fn has_room(&mut self) -> bool {
+        if self.free.is_empty() {
+            self.reclaim();
+        }
+        !self.free.is_empty()
+    }
+
+    /// Lets `build` write a frame and return its length, and queues it.
+    #[inline]
+    pub(super) fn queue(
+        &mut self,
+        build: impl FnOnce(&mut [u8; MAX_FRAME]) -> Option<usize>,
+    ) -> Option<usize> {
+        let mut buffer = *self.free.last()?;
+        // SAFETY: a free buffer is of this memory, and neither the kernel nor a slice has it.
+        let mut data = unsafe { self.memory.data_mut(&mut buffer) };
+        data.cursor().set_pos(MAX_FRAME);
+        let len = build(data.contents_mut().first_chunk_mut()?)?;
+        data.cursor().set_pos(len);
+        self.free.pop();
+        self.queued.push(buffer);
+        Some(len)
+    }
+
+    /// Sends what is queued, and returns the number of errors.
+    #[inline]
+    pub(super) fn flush(&mut self) -> u64 {
+        if !self.queued.is_empty() {
+            // SAFETY: the buffers are of this memory and are forgotten here. The ring has room
+            // for every buffer.
+            self.in_flight += unsafe { self.tx.produce(&self.queued) };
+            self.queued.clear();
+            self.kick_due = true;
+        }
+        self.drain()
+    }
+
+    /// Kicks until the TX ring is empty or the kernel takes no more.
+    ///
+    /// In copy mode one kick sends 32 frames at most, and stops at a frame that is dropped.
+    #[inline]
+    fn drain(&mut self) -> u64 {
+        let mut errors = 0;
+        let mut room = 0;
+        while self.kick_due {
+            let result = if self.tx.needs_wakeup() {
+                self.kick()
+            } else {
+                Ok(())
+            };
+            let before = std::mem::replace(&mut room, self.tx.nb_free_exact());
+            self.kick_due = room < SEND_FRAMES as u32;
+            self.reclaim();
+            match result {
+                // With zero-copy the driver carries on by itself.
+                _ if self.zero_copy => break,
+                Ok(()) | Err(Errno::EAGAIN) => {}
+                Err(Errno::EBUSY) => errors += 1,
+                // The interface is down or gone: the frames wait, and `unsent` shows them.
+                Err(_) => break,
+            }
+            if room == before {
+                break;
+            }
+        }
+        errors
+    }
+
+    /// xsk-rs hides the errors of its own kick, and we need them.
+    #[inline]
+    fn kick(&self) -> Result<(), Errno> {
+        socket::send(self.as_fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT).map(drop)
+    }
+
+    #[inline]
+    fn reclaim(&mut self) {
+        let mut done = [FrameDesc::default(); 8];
+        while self.in_flight > 0 {
+            // SAFETY: the ring yields buffers of this memory that the kernel has finished with.
+            let count = unsafe { self.completions.consume(&mut done) };
+            if count == 0 {
+                break;
+            }
+            self.in_flight -= count;
+            self.free.extend_from_slice(&done[..count]);
+        }
+    }
+
+    /// Moves flushed frames along, and returns the number of errors.
+    #[inline]
+    pub(super) fn progress(&mut self) -> u64 {
+        self.reclaim();
+        self.drain()
+    }
+
+    pub(super) fn unsent(&self) -> usize {
+        self.queued.len() + self.in_flight
+    }
+}
+
+impl Lane for Socket {
+    #[inline]
+    fn head(&self) -> Option<u64> {
+        let buffer = self.batch[self.unread.clone()].first()?;
+        // SAFETY: an unread buffer is ours.
+        Some(fieldring_xdp::arrival_stamp(
+            unsafe { self.memory.data(buffer) }.contents(),
+        ))
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the descriptor is open for as long as `rx` lives.
+        unsafe { BorrowedFd::borrow_raw(self.rx.fd().as_raw_fd()) }
+    }
+}

@@ -1,0 +1,4 @@
+//! Tests that need neither root nor a network.
+
+mod framing;
+mod sim;
