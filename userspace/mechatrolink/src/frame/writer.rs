@@ -1,0 +1,150 @@
+//! Frames on their way out.
+
+use super::{HEADER_LEN, MAGIC, MAX_PAYLOAD, RECORD_HEADER_LEN, SPARE_LEN, VERSION};
+use super::{Present, Segment, Sync, kind};
+use crate::C1_MASTER;
+use crate::pdu::{Form, Pdu};
+
+/// Builds a frame in place. A record that does not fit is left out, and `false` says so.
+pub(crate) struct Writer<'a> {
+    buffer: &'a mut [u8],
+    len: usize,
+    limit: usize,
+    count: u8,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(buffer: &'a mut [u8]) -> Option<Self> {
+        let buffer = buffer.get_mut(..MAX_PAYLOAD)?;
+        Some(Self {
+            buffer,
+            len: HEADER_LEN,
+            limit: MAX_PAYLOAD,
+            count: 0,
+        })
+    }
+
+    /// Limits the rest of the frame to the cycle's spare time, if all of that still fits.
+    pub(crate) fn enter_spare_time(&mut self) -> bool {
+        let fits = self.len + SPARE_LEN <= self.limit;
+        if fits {
+            self.limit = self.len + SPARE_LEN;
+        }
+        fits
+    }
+
+    #[inline]
+    pub(crate) fn has_room_for(&self, form: Form) -> bool {
+        self.len + RECORD_HEADER_LEN + form.size() <= self.limit
+    }
+
+    /// The frame's length, unless it is empty.
+    pub(crate) fn finish(self, sequence: u64) -> Option<usize> {
+        (self.count > 0).then(|| {
+            self.buffer[..4].copy_from_slice(&[MAGIC[0], MAGIC[1], VERSION, self.count]);
+            self.buffer[4..HEADER_LEN].copy_from_slice(&sequence.to_le_bytes());
+            self.len
+        })
+    }
+
+    #[inline]
+    fn record(&mut self, [source, destination, kind]: [u8; 3], parts: &[&[u8]]) -> bool {
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        if self.len + RECORD_HEADER_LEN + len > self.limit {
+            return false;
+        }
+        self.append(&[source, destination, kind, len as u8]);
+        parts.iter().for_each(|part| self.append(part));
+        self.count += 1;
+        true
+    }
+
+    #[inline]
+    fn append(&mut self, octets: &[u8]) {
+        self.buffer[self.len..][..octets.len()].copy_from_slice(octets);
+        self.len += octets.len();
+    }
+
+    #[inline]
+    pub(crate) fn command(&mut self, slave: u8, pdu: &Pdu, event_driven: bool) -> bool {
+        self.record(
+            [C1_MASTER, slave, exchange_kind(pdu, event_driven)],
+            &[pdu.octets()],
+        )
+    }
+
+    #[inline]
+    pub(crate) fn response(&mut self, slave: u8, pdu: &Pdu, event_driven: bool) -> bool {
+        let kind = exchange_kind(pdu, event_driven) | kind::RESPONSE;
+        self.record([slave, C1_MASTER, kind], &[pdu.octets()])
+    }
+
+    pub(crate) fn sync(&mut self, sync: &Sync) -> bool {
+        let words = [sync.cycle_ns, sync.tolerance_ns, sync.session].map(u32::to_le_bytes);
+        let head = [C1_MASTER, crate::BROADCAST, kind::SYNC];
+        self.record(head, &[&sync.time_ns.to_le_bytes(), words.as_flattened()])
+    }
+
+    pub(crate) fn probe(&mut self, master: u8, now: u64) -> bool {
+        self.record(
+            [master, crate::BROADCAST, kind::PROBE],
+            &[&now.to_le_bytes()],
+        )
+    }
+
+    pub(crate) fn present(&mut self, slave: u8, master: u8, present: &Present) -> bool {
+        let Present {
+            probe_ns,
+            held_ns,
+            form,
+            profile,
+            state,
+        } = *present;
+        let tail = [
+            form.size() as u8,
+            form.is_legacy().into(),
+            profile.0,
+            state as u8,
+        ];
+        let head = [slave, master, kind::PRESENT];
+        self.record(
+            head,
+            &[&probe_ns.to_le_bytes(), &held_ns.to_le_bytes(), &tail],
+        )
+    }
+
+    pub(crate) fn delay(&mut self, slave: u8, delay_ns: u32) -> bool {
+        self.record([C1_MASTER, slave, kind::DELAY], &[&delay_ns.to_le_bytes()])
+    }
+
+    /// A segment without data is an acknowledgement.
+    pub(crate) fn segment(&mut self, source: u8, destination: u8, segment: &Segment<'_>) -> bool {
+        let kind = if segment.data.is_empty() {
+            kind::ACK
+        } else {
+            kind::SEGMENT
+        };
+        let flags = u8::from(segment.last)
+            | u8::from(segment.response) << 1
+            | u8::from(segment.one_way) << 2;
+        let (transaction, offset) = (
+            segment.transaction.to_le_bytes(),
+            segment.offset.to_le_bytes(),
+        );
+        self.record(
+            [source, destination, kind],
+            &[&transaction, &offset, &[flags, 0], segment.data],
+        )
+    }
+}
+
+#[inline]
+fn exchange_kind(pdu: &Pdu, event_driven: bool) -> u8 {
+    kind::COMMAND
+        | if pdu.form().is_legacy() {
+            kind::LEGACY
+        } else {
+            0
+        }
+        | if event_driven { kind::EVENT_DRIVEN } else { 0 }
+}

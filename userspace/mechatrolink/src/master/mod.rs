@@ -1,0 +1,402 @@
+//! The C1 master: the schedule of transmission cycles, and the frames of each.
+
+mod peer;
+
+use peer::{Peer, Shared};
+
+use crate::frame::{Body, Exchange, Sync, Writer};
+use crate::machine::{Events, Stations, earliest};
+use crate::message::Messages;
+use crate::pdu::Pdu;
+use crate::{C1_MASTER, ConfigError, Drops, Event, Fault, Machine, MasterConfig, Mode};
+use crate::{Phase, Refusal, Roster, SlaveConfig, State};
+
+/// What the master knows of one slave.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct SlaveStatus {
+    /// How it is connected.
+    pub config: SlaveConfig,
+    /// The state of the connection.
+    pub state: State,
+    /// Whether it takes commands: it is connected, and the master is not recovering it.
+    pub ready: bool,
+    /// Its latest response (LastRSP-SDU).
+    pub response: Pdu,
+    /// The number of responses.
+    pub responses: u64,
+    /// The communication cycles that ended without their response.
+    pub missed_responses: u64,
+    /// The number of faults.
+    pub faults: u64,
+    /// The latest fault.
+    pub last_fault: Option<Fault>,
+}
+
+/// How one transmission cycle went.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CycleReport {
+    /// The cycle's number. Missed cycles get none.
+    pub sequence: u64,
+    /// When it started.
+    pub started_at: u64,
+    /// How long after its place in the schedule that was.
+    pub start_jitter_ns: u64,
+    /// From the start to the last response, if every connected slave that was asked answered.
+    pub exchange_ns: Option<u64>,
+    /// The places in the schedule that passed unused just before it.
+    pub missed_cycles: u64,
+    /// The connected slaves that had not answered when the next cycle started.
+    pub missed_responses: u32,
+}
+
+/// Totals since the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MasterCounters {
+    /// Cycles that were run.
+    pub cycles: u64,
+    /// Places in the schedule that passed unused.
+    pub missed_cycles: u64,
+    /// Commands whose response did not come in their communication cycle, absent slaves' included.
+    pub missed_responses: u64,
+    /// Faults of all slaves.
+    pub faults: u64,
+}
+
+/// The C1 master.
+///
+/// Cycles start on an absolute schedule; one that is missed is counted and never made up for. The
+/// master connects its slaves and recovers them after a fault. A fault discards the slave's
+/// command, so a servo stays off until the application sends SV_ON again.
+#[derive(Debug)]
+pub struct Master {
+    phase: Phase,
+    peers: Stations<Peer>,
+    shared: Shared,
+    cycle_ns: u64,
+    session: u32,
+    /// The origin of the network clock.
+    epoch: u64,
+    next_start: u64,
+    /// The next slave to get its command, while a cycle's frames are being written.
+    cursor: Option<usize>,
+    /// The present cycle. Its `missed_responses` are those still awaited.
+    cycle: CycleReport,
+    reported: bool,
+    reports: [Option<CycleReport>; 2],
+    missed_cycles: u64,
+    roster: Roster,
+    messages: Messages,
+    drops: Drops,
+}
+
+impl Master {
+    /// Creates the context (FSM-SetContext).
+    pub fn new(config: &MasterConfig) -> Result<Self, ConfigError> {
+        config.check()?;
+        let event_driven = config.mode == Mode::EventDriven;
+        let peers = config.slaves.iter().map(|&slave| match event_driven {
+            true => Peer::new(SlaveConfig {
+                sync: false,
+                dual: false,
+                cycle_multiple: 1,
+                ..slave
+            }),
+            false => Peer::new(slave),
+        });
+        Ok(Self {
+            phase: Phase::Created,
+            peers: Stations::new(peers.collect(), |peer| peer.status.config.address),
+            shared: Shared {
+                events: Events::new(),
+                event_driven,
+                reconnect: config.reconnect,
+                tolerance_ns: config.tolerance_ns,
+                response_timeout_ns: config.response_timeout_ns,
+                missed_responses: 0,
+                faults: 0,
+                unmeasured: false,
+            },
+            cycle_ns: config.cycle_ns,
+            session: 0,
+            epoch: 0,
+            next_start: 0,
+            cursor: None,
+            cycle: CycleReport::default(),
+            reported: true,
+            reports: [None; 2],
+            missed_cycles: 0,
+            roster: Roster::new(C1_MASTER),
+            messages: Messages::new(C1_MASTER),
+            drops: Drops::default(),
+        })
+    }
+
+    /// Gives a slave the command that it gets in every communication cycle from now on.
+    ///
+    /// The master fills in the watchdog counts. In event-driven mode, the command is sent once.
+    #[inline]
+    pub fn set_command(&mut self, address: u8, command: &Pdu) -> Result<(), Refusal> {
+        self.peer(address)?.set_command(command)
+    }
+
+    /// Sends a command in place of that one until the slave has finished it (FDC-Command).
+    pub fn request(&mut self, address: u8, command: &Pdu) -> Result<(), Refusal> {
+        self.peer(address)?.request(command)
+    }
+
+    /// The outcome of a request, once. A refusal is a response too: see its CMD_ALM.
+    pub fn poll_outcome(&mut self, address: u8) -> Option<Result<Pdu, Fault>> {
+        self.peers.get_mut(address)?.outcome.take()
+    }
+
+    /// Forgets a slave's command: a servo is turned off, and an I/O device gets zeros.
+    pub fn halt(&mut self, address: u8) -> Result<(), Refusal> {
+        self.peer(address).map(Peer::halt)
+    }
+
+    /// Connects a slave that was disconnected, or resynchronises one after a fault.
+    pub fn connect(&mut self, address: u8) -> Result<(), Refusal> {
+        self.peer(address).map(Peer::connect)
+    }
+
+    /// Releases a slave's connection until [`connect`](Self::connect).
+    pub fn disconnect(&mut self, address: u8) -> Result<(), Refusal> {
+        let peer = self.peers.get_mut(address).ok_or(Refusal::UnknownAddress)?;
+        peer.disconnect(&mut self.shared);
+        Ok(())
+    }
+
+    /// One configured slave.
+    #[inline]
+    pub fn slave(&self, address: u8) -> Option<&SlaveStatus> {
+        self.peers.get(address).map(|peer| &peer.status)
+    }
+
+    /// All of them, in the order of the configuration.
+    pub fn slaves(&self) -> impl ExactSizeIterator<Item = &SlaveStatus> {
+        self.peers.all.iter().map(|peer| &peer.status)
+    }
+
+    /// Whether the next `poll_transmit` starts a cycle: the last moment to set its commands.
+    #[inline]
+    pub fn cycle_due(&self, now: u64) -> bool {
+        !self.shared.event_driven && self.cursor.is_none() && now >= self.next_start
+    }
+
+    /// The report of a cycle, as soon as its exchange is complete or the next cycle has started
+    /// (FDC-ComCycle). The last two are kept.
+    #[inline]
+    pub fn poll_cycle(&mut self) -> Option<CycleReport> {
+        let [older, newer] = &mut self.reports;
+        older.take().or_else(|| newer.take())
+    }
+
+    /// The network clock (EVM-ReadNetClock), which only a cyclic network has.
+    pub fn network_time(&self, now: u64) -> Option<u64> {
+        (self.phase.is_enabled() && !self.shared.event_driven)
+            .then(|| now.saturating_sub(self.epoch))
+    }
+
+    /// Totals since the start.
+    pub fn counters(&self) -> MasterCounters {
+        MasterCounters {
+            cycles: if self.shared.event_driven {
+                0
+            } else {
+                self.cycle.sequence
+            },
+            missed_cycles: self.missed_cycles,
+            missed_responses: self.shared.missed_responses,
+            faults: self.shared.faults,
+        }
+    }
+
+    /// The slaves on the link, and the delay to each.
+    pub fn roster(&mut self) -> &mut Roster {
+        &mut self.roster
+    }
+
+    /// The message service.
+    pub fn messages(&mut self) -> &mut Messages {
+        &mut self.messages
+    }
+
+    #[inline]
+    fn peer(&mut self, address: u8) -> Result<&mut Peer, Refusal> {
+        self.peers.get_mut(address).ok_or(Refusal::UnknownAddress)
+    }
+
+    fn report(&mut self) {
+        if !std::mem::replace(&mut self.reported, true) {
+            self.reports = [self.reports[1].or(self.reports[0]), Some(self.cycle)];
+        }
+    }
+
+    fn start_cycle(&mut self, now: u64, frame: &mut Writer<'_>) {
+        self.report();
+        let late = now - self.next_start;
+        let (missed_cycles, start_jitter_ns) = match late < self.cycle_ns {
+            true => (0, late),
+            false => (late / self.cycle_ns, late % self.cycle_ns),
+        };
+        self.missed_cycles += missed_cycles;
+        self.next_start = now - start_jitter_ns + self.cycle_ns;
+        self.cycle = CycleReport {
+            sequence: self.cycle.sequence + 1,
+            started_at: now,
+            start_jitter_ns,
+            missed_cycles,
+            ..CycleReport::default()
+        };
+        (self.cursor, self.reported) = (Some(0), false);
+        frame.sync(&Sync {
+            time_ns: now - self.epoch,
+            cycle_ns: self.cycle_ns as u32,
+            tolerance_ns: self.shared.tolerance_ns as u32,
+            session: self.session,
+        });
+    }
+
+    /// Writes the commands that fit, and returns whether they were the last.
+    fn write_commands(&mut self, now: u64, frame: &mut Writer<'_>) -> bool {
+        let (sequence, event_driven) = (self.cycle.sequence, self.shared.event_driven);
+        let first = self.cursor.unwrap_or(0);
+        for (index, peer) in self.peers.all.iter_mut().enumerate().skip(first) {
+            if !frame.has_room_for(peer.status.config.form) {
+                self.cursor = Some(index).filter(|_| !event_driven);
+                return false;
+            }
+            if event_driven {
+                if peer.send_at.is_none_or(|at| now < at) {
+                    continue;
+                }
+                peer.prepare_event(now, sequence, &mut self.shared);
+            } else if !peer.prepare_cyclic(now, sequence, &mut self.shared) {
+                continue;
+            }
+            self.cycle.missed_responses += u32::from(peer.awaited);
+            frame.command(peer.status.config.address, &peer.outgoing, event_driven);
+        }
+        self.cursor = Some(self.peers.all.len()).filter(|_| !event_driven);
+        true
+    }
+
+    fn write_spare_time(&mut self, now: u64, frame: &mut Writer<'_>) {
+        let settled = |at| now >= at + Roster::CYCLES * self.cycle_ns;
+        if self.shared.unmeasured && self.roster.called_at().is_some_and(settled) {
+            self.shared.unmeasured = false;
+            self.roster.call();
+        }
+        self.messages.write(now, frame);
+        self.roster.write(now, frame);
+    }
+
+    #[inline]
+    fn handle_response(&mut self, now: u64, sequence: u64, address: u8, response: &Exchange<'_>) {
+        let Some(peer) = self.peers.get_mut(address) else {
+            return;
+        };
+        if sequence <= peer.answered || sequence > self.cycle.sequence {
+            self.drops.stale += 1;
+            return;
+        }
+        peer.handle_response(now, sequence, response, &mut self.shared);
+        if peer.awaited && peer.answered == self.cycle.sequence && peer.asked == peer.answered {
+            peer.awaited = false;
+            self.cycle.missed_responses -= 1;
+            if self.cycle.missed_responses == 0
+                && self.cursor.is_none_or(|next| next == self.peers.all.len())
+            {
+                self.cycle.exchange_ns = Some(now.saturating_sub(self.cycle.started_at));
+                self.report();
+            }
+        }
+    }
+}
+
+impl Machine for Master {
+    fn start(&mut self, now: u64, seed: u32) {
+        if self.phase.start() {
+            (self.epoch, self.next_start, self.session) = (now, now, seed);
+            self.messages.requester.seed(seed);
+            self.roster.call();
+        }
+    }
+
+    fn reset(&mut self) {
+        self.phase = Phase::Cleared;
+        for peer in &mut self.peers.all {
+            *peer = Peer::new(peer.status.config);
+        }
+    }
+
+    fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    fn handle_frame(&mut self, now: u64, payload: &[u8]) {
+        let Some(frame) = self.drops.admit(self.phase, payload) else {
+            return;
+        };
+        let sequence = frame.sequence();
+        for record in frame {
+            match record.body {
+                Body::Response(response) => {
+                    self.handle_response(now, sequence, record.source, &response)
+                }
+                _ if record.source == C1_MASTER => return self.drops.address_conflict += 1,
+                _ if record.destination != C1_MASTER => {}
+                Body::Present(present) => self.roster.handle_present(now, record.source, &present),
+                _ => self.messages.handle_record(now, &record),
+            }
+        }
+    }
+
+    fn poll_transmit(&mut self, now: u64, buffer: &mut [u8]) -> Option<usize> {
+        if now < self.poll_deadline()? {
+            return None;
+        }
+        let mut frame = Writer::new(buffer)?;
+        self.phase = Phase::Active;
+        if self.shared.event_driven {
+            self.cycle.sequence += 1;
+        } else if self.cursor.is_none() {
+            self.start_cycle(now, &mut frame);
+        }
+        if self.write_commands(now, &mut frame) && frame.enter_spare_time() {
+            self.write_spare_time(now, &mut frame);
+            self.cursor = None;
+        }
+        frame.finish(self.cycle.sequence)
+    }
+
+    #[inline]
+    fn poll_deadline(&self) -> Option<u64> {
+        if !self.phase.is_enabled() {
+            None
+        } else if self.shared.event_driven {
+            let others = [
+                self.messages.deadline(),
+                self.roster.has_work().then_some(0),
+            ];
+            earliest(self.peers.all.iter().map(|peer| peer.send_at).chain(others))
+        } else {
+            Some(if self.cursor.is_some() {
+                0
+            } else {
+                self.next_start
+            })
+        }
+    }
+
+    fn poll_event(&mut self) -> Option<Event> {
+        self.shared.events.pop()
+    }
+
+    fn drops(&self) -> Drops {
+        self.drops
+    }
+}

@@ -1,0 +1,230 @@
+//! Each cycle's command and response, and the errors that they show (8.2.7).
+
+use super::{Peer, Shared, Task};
+use crate::frame::Exchange;
+use crate::pdu::{CommandAlarm, Pdu, Status, code};
+use crate::watchdog::{GIVE_UP_CYCLES, scale};
+use crate::{Fault, MILLISECOND, Profile, State};
+
+/// How long a slave that refused to connect is left alone.
+const BACK_OFF_NS: u64 = 1_000 * MILLISECOND;
+/// In event-driven mode: when an unanswered command is sent again, and when a busy slave is asked.
+const RESEND_NS: u64 = 10 * MILLISECOND;
+const ASK_AGAIN_NS: u64 = MILLISECOND;
+
+impl Peer {
+    /// Brings `outgoing` up to date for a transmission cycle, and returns whether to send it.
+    #[inline]
+    pub(crate) fn prepare_cyclic(&mut self, now: u64, sequence: u64, shared: &mut Shared) -> bool {
+        let (cycle, place) = scale(sequence, self.status.config.cycle_multiple);
+        self.awaited = false;
+        // Table 29: without a connection every cycle is a primary cycle (S1).
+        if place != 0 && self.status.state.is_connected() {
+            return place == 1 && self.status.config.dual; // T15.0, T19.3 of Table 30
+        }
+        if self.answered < self.asked {
+            self.status.missed_responses += 1;
+            shared.missed_responses += 1;
+            self.supervise(now, shared);
+        }
+        self.select(now, sequence);
+        // T16.5 to T16.7.
+        self.outgoing
+            .set_watchdog(cycle as u8, self.status.response.watchdog().1);
+        self.asked = sequence;
+        self.awaited = self.status.state.is_connected();
+        true
+    }
+
+    /// The same for event-driven mode (T20.1 and T20.4 of Table 30).
+    pub(crate) fn prepare_event(&mut self, now: u64, sequence: u64, shared: &mut Shared) {
+        if self.answered < self.asked {
+            self.status.missed_responses += 1;
+            shared.missed_responses += 1;
+            self.supervise(now, shared);
+        } else {
+            self.heard_at = now;
+        }
+        self.select(now, sequence);
+        (self.asked, self.send_at) = (sequence, Some(now + RESEND_NS));
+    }
+
+    /// 8.2.7.2: a response did not come in its cycle.
+    #[cold]
+    fn supervise(&mut self, now: u64, shared: &mut Shared) {
+        self.silent += 1;
+        if self.silent < 2 || now.saturating_sub(self.heard_at) <= shared.tolerance_ns {
+            return;
+        }
+        self.overdue += 1;
+        match self.status.state {
+            State::Disconnected => {}
+            State::Disconnecting if self.overdue > 2 => self.resume(shared),
+            State::Disconnecting => {}
+            _ if self.overdue > GIVE_UP_CYCLES => self.give_up(Fault::NoResponse, shared),
+            _ => self.degrade(Fault::NoResponse, shared),
+        }
+    }
+
+    #[inline]
+    fn select(&mut self, now: u64, sequence: u64) {
+        if self.task.is_none()
+            && self.status.state == State::Disconnected
+            && self.connect_at.is_some_and(|at| now >= at)
+        {
+            self.begin(Task::Release);
+        }
+        if self.task.is_none() {
+            self.outgoing = self.standing;
+        } else if self.task_sent.is_none()
+            && self.task == Some(Task::Request)
+            && self.task_command.code() != code::NOP
+            && self.task_command.repeats(&self.outgoing)
+        {
+            // Without CMD_ID, only another command in between makes this a new one.
+            self.outgoing = Pdu::new(self.status.config.form, code::NOP);
+        } else {
+            self.task_sent.get_or_insert(sequence);
+            self.outgoing = self.task_command;
+        }
+    }
+
+    /// FDC-DataExchange.req or AR-SendCommand.cnf, for a response newer than the last.
+    #[inline]
+    pub(crate) fn handle_response(
+        &mut self,
+        now: u64,
+        sequence: u64,
+        response: &Exchange<'_>,
+        shared: &mut Shared,
+    ) {
+        let config = &self.status.config;
+        if response.form != config.form {
+            return self.note(Fault::WrongForm(response.form), shared);
+        }
+        let (cycle, _) = scale(sequence, config.cycle_multiple);
+        let synchronous = self.status.state == State::SyncConnected;
+        let second_copy =
+            config.dual && synchronous && cycle == scale(self.answered, config.cycle_multiple).0;
+        (self.answered, self.heard_at, self.silent, self.overdue) = (sequence, now, 0, 0);
+        if second_copy {
+            // T12.1 of Table 30.
+            if self
+                .mismatches
+                .note(response.octets != self.status.response.octets())
+            {
+                self.degrade(Fault::CopiesDiffer, shared);
+            }
+            return;
+        }
+        self.status.response.load(response.octets);
+        self.status.responses += 1;
+        let status = self.status.response.status();
+        if shared.event_driven && sequence >= self.asked {
+            let unfinished = !status.ready || self.task.is_some();
+            // A command that was given since the last one went out still has to go.
+            if self.send_at != Some(0) {
+                self.send_at = unfinished.then_some(now + ASK_AGAIN_NS);
+            }
+        }
+        if self.status.state.is_connected() {
+            if status.communication.is_alarm() {
+                self.degrade(Fault::Communication(status.communication), shared);
+            } else if status.command == CommandAlarm::PHASE
+                && (synchronous || !self.may_be_sync_command())
+            {
+                return self.give_up(Fault::Dropped, shared);
+            } else if synchronous
+                && self
+                    .watchdog
+                    .tripped(self.status.response.watchdog().1, cycle)
+            {
+                self.degrade(Fault::Watchdog, shared);
+            } else if self.status.ready {
+                self.impaired = false;
+            }
+        }
+        if status.ready {
+            self.busy_since = None;
+        }
+        if self.task.is_some() || !status.ready {
+            self.follow_task(now, sequence, &status, shared);
+        }
+    }
+
+    /// Whether the asynchronous state explains why the last command was refused (8.2.7.6).
+    fn may_be_sync_command(&self) -> bool {
+        match (self.status.config.profile, self.status.response.code()) {
+            (Profile::SERVO, command) => command == code::INTERPOLATE,
+            (Profile::IO, command) => matches!(command, code::DATA_RWS | code::LEGACY_DATA_RWS),
+            (_, command) => command >= code::FIRST_OF_PROFILE,
+        }
+    }
+
+    fn follow_task(&mut self, now: u64, sequence: u64, status: &Status, shared: &mut Shared) {
+        let response = self.status.response;
+        let echoed = self.task_sent.is_some_and(|sent| sequence >= sent)
+            && response.code() == self.task_command.code()
+            && status.id == self.task_command.id();
+        // The response to DISCONNECT is all zeros, CMDRDY included.
+        let finished = self.task == Some(Task::Release)
+            || (status.ready
+                && (!self.status.config.subcommand
+                    || response.subresponse().is_some_and(|(_, sub, _)| sub.ready)));
+        match self.task {
+            Some(task) if echoed && finished => self.complete(now, task, status.command, shared),
+            Some(Task::Release) => {}
+            // T7.4, T12.6, T16.5, until 8.2.7.5. Only DISCONNECT gets through to a busy slave.
+            _ if finished || response.code() == code::DISCONNECT => {}
+            _ => {
+                let timeout = shared.response_timeout_ns;
+                if now.saturating_sub(*self.busy_since.get_or_insert(now)) > timeout {
+                    self.give_up(Fault::Timeout, shared);
+                }
+            }
+        }
+    }
+
+    fn complete(&mut self, now: u64, task: Task, alarm: CommandAlarm, shared: &mut Shared) {
+        self.task = None;
+        let sync = self.status.config.sync;
+        match task {
+            Task::Request => {
+                // T12.8, T12.10, T16.6.
+                self.outcome = Some(Ok(self.status.response));
+                if self.send_at != Some(0) {
+                    self.send_at = None;
+                }
+            }
+            Task::Release => {
+                self.resume(shared);
+                self.send_at = self.connect_at;
+                if self.connect_at.is_some_and(|at| now >= at) {
+                    self.begin(Task::Connect); // T7.1
+                }
+            }
+            Task::Stop => self.recover(shared),
+            _ if alarm.is_alarm() => {
+                if task == Task::Connect {
+                    self.connect_at = Some(now + BACK_OFF_NS);
+                }
+                self.give_up(Fault::Refused(alarm), shared);
+            }
+            Task::ClearAlarms if sync => self.begin(Task::Synchronise), // T12.1
+            Task::Connect | Task::ClearAlarms | Task::Synchronise => {
+                // T5, T6, T9.
+                self.enter(
+                    if sync {
+                        State::SyncConnected
+                    } else {
+                        State::AsyncConnected
+                    },
+                    shared,
+                );
+                self.rest();
+                (self.impaired, self.status.ready) = (false, true);
+                shared.unmeasured |= task == Task::Connect;
+            }
+        }
+    }
+}

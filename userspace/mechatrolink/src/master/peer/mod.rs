@@ -1,0 +1,283 @@
+//! The master's end of one connection: FDCPM-M (Tables 11 and 12), ARPM-FDCM (Tables 29 and 30),
+//! and the application that connects and recovers the slave.
+
+mod exchange;
+
+use super::SlaveStatus;
+use crate::machine::Events;
+use crate::pdu::{Common, Pdu, code};
+use crate::watchdog::{Strikes, Watchdog};
+use crate::{Event, Fault, Profile, Refusal, SlaveConfig, State};
+
+/// What all connections of a master share.
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(super) events: Events,
+    pub(super) event_driven: bool,
+    pub(super) reconnect: bool,
+    pub(super) tolerance_ns: u64,
+    pub(super) response_timeout_ns: u64,
+    pub(super) missed_responses: u64,
+    pub(super) faults: u64,
+    /// A slave has connected since the delays were last measured.
+    pub(super) unmeasured: bool,
+}
+
+/// The command that waits for its completion (the substate WaitCMDComplete).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Task {
+    /// DISCONNECT, also before CONNECT: an earlier master may have left a connection.
+    Release,
+    Connect,
+    /// SV_OFF: the slave may not have noticed the fault that the master did.
+    Stop,
+    ClearAlarms,
+    Synchronise,
+    /// The user's request.
+    Request,
+}
+
+#[derive(Debug)]
+pub(super) struct Peer {
+    pub(super) status: SlaveStatus,
+    /// The last command as it went out (LastCMD-SDU).
+    pub(super) outgoing: Pdu,
+    /// What goes out while there is no task.
+    standing: Pdu,
+    task: Option<Task>,
+    task_command: Pdu,
+    /// The cycle in which the task's command first went out.
+    task_sent: Option<u64>,
+    pub(super) outcome: Option<Result<Pdu, Fault>>,
+    /// Whether the slave is to be connected, and from when.
+    connect_at: Option<u64>,
+    /// A fault has not been mended yet.
+    impaired: bool,
+    /// The cycle in which the latest communication cycle began, and that of the latest response.
+    pub(super) asked: u64,
+    pub(super) answered: u64,
+    /// Whether the exchange of the present cycle waits for this slave.
+    pub(super) awaited: bool,
+    /// Communication cycles since the last response, and those of them beyond the tolerance.
+    silent: u64,
+    overdue: u64,
+    heard_at: u64,
+    busy_since: Option<u64>,
+    watchdog: Watchdog,
+    mismatches: Strikes,
+    /// In event-driven mode: when to send next.
+    pub(super) send_at: Option<u64>,
+}
+
+impl Peer {
+    pub(super) fn new(config: SlaveConfig) -> Self {
+        let nop = Pdu::new(config.form, code::NOP);
+        Self {
+            status: SlaveStatus {
+                config,
+                state: State::Disconnected,
+                ready: false,
+                response: nop,
+                responses: 0,
+                missed_responses: 0,
+                faults: 0,
+                last_fault: None,
+            },
+            outgoing: nop,
+            standing: nop,
+            task: None,
+            task_command: nop,
+            task_sent: None,
+            outcome: None,
+            connect_at: Some(0),
+            impaired: false,
+            asked: 0,
+            answered: 0,
+            awaited: false,
+            silent: 0,
+            overdue: 0,
+            heard_at: 0,
+            busy_since: None,
+            watchdog: Watchdog::default(),
+            mismatches: Strikes::default(),
+            send_at: Some(0),
+        }
+    }
+
+    #[inline]
+    fn check(&self, command: &Pdu) -> Result<(), Refusal> {
+        if command.form() != self.status.config.form {
+            Err(Refusal::WrongSize)
+        } else if matches!(
+            command.code(),
+            code::CONNECT | code::DISCONNECT | code::SYNC_SET
+        ) {
+            Err(Refusal::Reserved)
+        } else if self.status.ready {
+            Ok(())
+        } else {
+            Err(Refusal::NotConnected)
+        }
+    }
+
+    /// T16.2, for synchronous commands.
+    #[inline]
+    pub(super) fn set_command(&mut self, command: &Pdu) -> Result<(), Refusal> {
+        self.check(command)?;
+        (self.standing, self.send_at) = (*command, Some(0));
+        Ok(())
+    }
+
+    /// T12.3, T16.2.
+    pub(super) fn request(&mut self, command: &Pdu) -> Result<(), Refusal> {
+        self.check(command)?;
+        if self.task.is_some() {
+            return Err(Refusal::Busy);
+        }
+        // After the request it would come as a new command, and power a motor that an alarm stopped.
+        if self.standing.code() == code::SV_ON && self.is_servo() {
+            self.rest();
+        }
+        self.outcome = None;
+        self.assign(Task::Request, *command);
+        Ok(())
+    }
+
+    pub(super) fn halt(&mut self) {
+        self.rest();
+        self.send_at = Some(0);
+        if self.status.ready && self.is_servo() {
+            self.abort(Fault::Dropped);
+            self.begin(Task::Stop);
+        }
+    }
+
+    /// FDC-ResumeCycle and FDC-Connect, or FDC-SyncSet.
+    pub(super) fn connect(&mut self) {
+        (self.connect_at, self.send_at) = (Some(0), Some(0));
+        let behind = self.status.config.sync && self.status.state != State::SyncConnected;
+        if self.status.ready && (self.impaired || behind) {
+            self.abort(Fault::Dropped);
+            self.begin(Task::ClearAlarms);
+        }
+    }
+
+    /// T10, T15, T7.2.
+    pub(super) fn disconnect(&mut self, shared: &mut Shared) {
+        self.connect_at = None;
+        self.abort(Fault::Dropped);
+        self.release(shared);
+    }
+
+    fn is_servo(&self) -> bool {
+        self.status.config.profile == Profile::SERVO
+    }
+
+    fn rest(&mut self) {
+        self.standing = Pdu::idle(self.status.config.form, self.status.config.profile);
+    }
+
+    fn enter(&mut self, state: State, shared: &mut Shared) {
+        if std::mem::replace(&mut self.status.state, state) != state {
+            shared
+                .events
+                .push(Event::State(self.status.config.address, state));
+        }
+        (self.watchdog, self.mismatches) = Default::default();
+    }
+
+    fn begin(&mut self, task: Task) {
+        let SlaveConfig { form, .. } = self.status.config;
+        let command = match task {
+            Task::Connect => Pdu::common(form, &Common::Connect(self.status.config.connection())),
+            Task::Stop => Some(Pdu::new(form, code::SV_OFF)),
+            Task::ClearAlarms => Some(Pdu::new(form, code::ALM_CLR)),
+            Task::Synchronise => Some(Pdu::new(form, code::SYNC_SET)),
+            Task::Release | Task::Request => None,
+        };
+        self.status.ready = false;
+        self.assign(task, command.unwrap_or(Pdu::new(form, code::DISCONNECT)));
+    }
+
+    fn assign(&mut self, task: Task, mut command: Pdu) {
+        if task != Task::Release {
+            command.set_id(self.outgoing.id() + 1);
+        }
+        (self.task, self.task_command, self.task_sent) = (Some(task), command, None);
+        self.send_at = Some(0);
+    }
+
+    /// Discards the pending command, as every procedure of 8.2.7 does.
+    fn abort(&mut self, fault: Fault) {
+        if self.task.take() == Some(Task::Request) {
+            self.outcome = Some(Err(fault));
+        }
+        self.busy_since = None;
+    }
+
+    /// T11 and T18.
+    fn release(&mut self, shared: &mut Shared) {
+        if self.status.state.is_connected() {
+            self.enter(State::Disconnecting, shared);
+        }
+        self.overdue = 0;
+        self.begin(Task::Release);
+    }
+
+    /// T19.
+    fn resume(&mut self, shared: &mut Shared) {
+        self.enter(State::Disconnected, shared);
+        self.standing = Pdu::new(self.status.config.form, code::NOP);
+        (self.task, self.impaired, self.busy_since) = (None, false, None);
+    }
+
+    fn note(&mut self, fault: Fault, shared: &mut Shared) {
+        let repeated = self.status.last_fault.replace(fault) == Some(fault);
+        if !repeated || self.status.ready {
+            self.status.faults += 1;
+            shared.faults += 1;
+            shared
+                .events
+                .push(Event::Fault(self.status.config.address, fault));
+        }
+    }
+
+    /// T14: leaves the synchronous state, and forgets the standing command for good.
+    #[cold]
+    fn degrade(&mut self, fault: Fault, shared: &mut Shared) {
+        if std::mem::replace(&mut self.impaired, true) {
+            return;
+        }
+        self.note(fault, shared);
+        self.abort(fault);
+        self.rest();
+        self.enter(State::AsyncConnected, shared);
+        if self.is_servo() {
+            self.begin(Task::Stop);
+        } else {
+            self.recover(shared);
+        }
+    }
+
+    fn recover(&mut self, shared: &mut Shared) {
+        if !(self.impaired && shared.reconnect) {
+            self.status.ready = true;
+        } else if self.status.response.status().alarm {
+            // ALM_CLR would also clear the device's alarm, which is the operator's to see.
+            self.release(shared);
+        } else {
+            self.begin(Task::ClearAlarms);
+        }
+    }
+
+    /// T11.
+    #[cold]
+    fn give_up(&mut self, fault: Fault, shared: &mut Shared) {
+        self.note(fault, shared);
+        self.abort(fault);
+        if !shared.reconnect {
+            self.connect_at = None;
+        }
+        self.release(shared);
+    }
+}

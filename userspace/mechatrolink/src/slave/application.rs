@@ -1,0 +1,115 @@
+//! What a slave does with the common commands that leave the connection alone, and with messages.
+
+use super::alarms::Alarms;
+use super::memory::VirtualMemory;
+use crate::device::Device;
+use crate::message::memory::{self, Failure};
+use crate::message::{Header, MAX_MESSAGE, MIN_MESSAGE, Request};
+use crate::pdu::{CommandAlarm, Common};
+
+/// The slave AP: a device with its memory and its alarms.
+#[derive(Debug)]
+pub(super) struct Application<D> {
+    pub(super) device: D,
+    pub(super) alarms: Alarms,
+    pub(super) memory: Box<VirtualMemory>,
+}
+
+impl<D: Device> Application<D> {
+    /// Executes a command whose echo is in `body`, and returns whether it waits for storage.
+    pub(super) fn execute(
+        &mut self,
+        command: &Common<'_>,
+        legacy: bool,
+        body: &mut [u8],
+    ) -> Result<bool, CommandAlarm> {
+        const RANGE: CommandAlarm = CommandAlarm::OUT_OF_RANGE;
+        let payload = command.payload(body.len(), legacy);
+        let data = body.get_mut(payload).ok_or(RANGE)?;
+        let memory = &mut *self.memory;
+        let parameter = |number: u16, size| {
+            let exists = size == 4 && memory.find(number.into(), None).is_some();
+            exists
+                .then(|| VirtualMemory::parameter_address(number))
+                .ok_or(RANGE)
+        };
+        let done = match *command {
+            Common::Nop => Some(()),
+            Common::ReadParameter { number, stored, .. } => {
+                memory.read_from(stored, parameter(number, data.len())?, data)
+            }
+            Common::WriteParameter {
+                number,
+                value,
+                stored,
+            } => {
+                let address = parameter(number, value.len())?;
+                return memory.write_to(stored, address, value).map(|()| stored);
+            }
+            Common::ReadId { id, offset, .. } => memory.read_id(id, offset, legacy, data),
+            Common::Configure(mode) if mode == 0 || !legacy => return self.configure(mode),
+            Common::ReadAlarms { mode, index } => self.alarms.read(mode, index, legacy, data),
+            Common::ClearAlarms(0) => {
+                self.alarms.clear();
+                Some(())
+            }
+            Common::ClearAlarms(1) if !legacy => {
+                self.alarms.clear_history();
+                Some(())
+            }
+            Common::ReadMemory(access) => memory.read_from(access.stored, access.address, data),
+            Common::WriteMemory(access, data) => {
+                return memory
+                    .write_to(access.stored, access.address, data)
+                    .map(|()| access.stored);
+            }
+            _ => None,
+        };
+        done.map(|()| false).ok_or(RANGE)
+    }
+
+    /// CONFIG (4.3.3.5).
+    fn configure(&mut self, mode: u8) -> Result<bool, CommandAlarm> {
+        let memory = &mut *self.memory;
+        match mode {
+            0 => {}
+            1 => {
+                memory.stage()?;
+                memory.staged.copy_from_slice(&memory.volatile);
+                return Ok(true);
+            }
+            2 => {
+                memory.stage()?;
+                for (value, parameter) in memory.staged.iter_mut().zip(memory.parameters) {
+                    *value = parameter.default;
+                }
+                memory.volatile.copy_from_slice(&memory.staged);
+            }
+            _ => return Err(CommandAlarm::OUT_OF_RANGE),
+        }
+        self.device.configure(&memory.volatile);
+        Ok(mode == 2)
+    }
+
+    /// Answers a message, and returns the length of the response.
+    pub(super) fn serve(
+        &mut self,
+        request: &Request<'_>,
+        response: &mut [u8; MAX_MESSAGE],
+    ) -> usize {
+        let (header, data) =
+            Header::parse(request.message).unwrap_or((Header::new(request.to, 0), &[]));
+        let outcome = if header.function == memory::FUNCTION && header.extended_address == 0 {
+            memory::serve(&mut *self.memory, request.message, response)
+        } else {
+            let len = self.device.message(request, response);
+            len.filter(|len| (MIN_MESSAGE..=MAX_MESSAGE).contains(len))
+                .ok_or(Failure::Unsupported)
+        };
+        outcome.unwrap_or_else(|reason| {
+            let command = data.first().copied().unwrap_or(0);
+            response[..MIN_MESSAGE].copy_from_slice(&header.refusal(command, reason));
+            MIN_MESSAGE
+        })
+    }
+}
