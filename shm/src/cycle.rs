@@ -1,6 +1,7 @@
 //! A cycle counter that clients can sleep on without the engine having to wake them.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 /// The count of cycles, the time of the last, and its length.
 pub(crate) type Fields = [AtomicU64; 3];
@@ -28,4 +29,18 @@ pub(crate) fn count([count, ..]: &Fields) -> u64 {
     let count = count.load(Ordering::Relaxed);
     std::sync::atomic::fence(Ordering::Acquire);
     count
+}
+
+/// How long to sleep before looking at the count again: until the next cycle is due, and from
+/// then on, ever longer the later it is.
+pub(crate) fn nap([_, time, length]: &Fields, now: u64) -> Duration {
+    let due = time
+        .load(Ordering::Relaxed)
+        .saturating_add(length.load(Ordering::Relaxed));
+    let nap = if due > now {
+        due - now
+    } else {
+        (now - due) / 4
+    };
+    Duration::from_nanos(nap.clamp(20_000, 5_000_000))
 }

@@ -1,6 +1,7 @@
 //! What can go wrong, with the cause and the fix.
 
 use std::io;
+use std::sync::Arc;
 
 use crate::Area;
 use crate::control::Refusal;
@@ -8,8 +9,8 @@ use crate::control::Refusal;
 /// The result of this crate's calls.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// A failure. Those that a read can return hold no allocation.
-#[derive(Debug, thiserror::Error)]
+/// A failure, with its cause and what to do about it.
+#[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     /// The text cannot name an instance.
@@ -98,7 +99,7 @@ pub enum Error {
         /// What was tried.
         action: String,
         /// The system's answer.
-        cause: io::Error,
+        cause: Arc<io::Error>,
     },
 }
 
@@ -118,7 +119,7 @@ impl<T, E: Into<io::Error>> Context<T> for std::result::Result<T, E> {
     fn context(self, action: impl std::fmt::Display) -> Result<T> {
         self.map_err(|cause| Error::Io {
             action: action.to_string(),
-            cause: cause.into(),
+            cause: Arc::new(cause.into()),
         })
     }
 }

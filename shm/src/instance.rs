@@ -81,7 +81,7 @@ pub(crate) fn access_error(name: &str, path: &Path, cause: io::Error) -> Error {
         io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => not_running(name),
         _ => Error::Io {
             action: format!("open {}", path.display()),
-            cause,
+            cause: cause.into(),
         },
     }
 }

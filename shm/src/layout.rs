@@ -22,6 +22,8 @@ pub mod header {
     pub const ALIVE: usize = 0x20;
     /// The bits of [`ALIVE`] that turn zero when the node stops or is killed.
     pub const ALIVE_MASK: u64 = 0x3FFF_FFFF;
+    /// When the engine last came back from a stall. Data from before this time is stale.
+    pub const RESUMED: usize = 0x28;
     /// When the engine last ran, in `CLOCK_MONOTONIC` nanoseconds.
     pub const HEARTBEAT: usize = 0x40;
     /// The section table. An entry is kind, version, offset and size in bytes.

@@ -1,5 +1,20 @@
 //! Common memory (CM) for other processes: layout, writer and client.
 //!
+//! ```no_run
+//! use std::time::Duration;
+//! use fieldring_shm::{Area, Client};
+//!
+//! let mut client = Client::attach("cell1")?;
+//! let mut station = client.claim(1, Duration::from_secs(1))?;
+//! let mut input = [0];
+//! loop {
+//!     client.wait_cycle(Duration::from_millis(100))?;
+//!     let valid = client.read(Area::Two, 64, &mut input)?.valid;
+//!     station.publish([&[u16::from(valid)], &input, &[]])?;
+//! }
+//! # Ok::<(), fieldring_shm::Error>(())
+//! ```
+//!
 //! A running node shares three things:
 //!
 //! - **The region**, `/dev/shm/fieldring-NAME`, which clients map read-only. It holds CM with a
@@ -16,17 +31,24 @@
 )))]
 compile_error!("fieldring's shared memory needs little-endian Linux with 64-bit atomics");
 
+mod client;
 mod cm;
 pub mod control;
 mod cycle;
 mod error;
 mod exchange;
 pub mod host;
+#[cfg(feature = "tags")]
+pub mod image;
 pub mod instance;
 pub mod layout;
 mod mapping;
 mod publisher;
 pub mod seqlock;
+#[cfg(feature = "tags")]
+pub mod tags;
+#[cfg(feature = "tags")]
+pub mod text;
 mod wait;
 pub mod words;
 
@@ -35,7 +57,8 @@ mod sync {
     pub(crate) use std::sync::atomic::{AtomicU64, Ordering, fence};
 }
 
-pub use cm::{Area, CmReader, Reading, Sender, Span, State};
+pub use client::{Claim, Client, Listener, status};
+pub use cm::{Area, CmReader, Range, Reading, Sender, Span, State};
 pub use error::{Error, Result};
 pub use publisher::Publisher;
 pub use wait::monotonic_ns;

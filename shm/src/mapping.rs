@@ -8,33 +8,67 @@ use std::sync::atomic::AtomicU64;
 
 use memmap2::{MmapOptions, MmapRaw};
 
+use crate::host::truncation::Guard;
+
 /// A part of a mapping, which it keeps alive. Clones share the memory.
 #[derive(Clone, Debug)]
 pub struct Memory {
     /// The address of the first word.
     start: usize,
     words: usize,
-    mapping: Arc<MmapRaw>,
+    mapping: Arc<Mapping>,
+}
+
+#[derive(Debug)]
+struct Mapping {
+    // Dropped first, so that it never guards addresses that are no longer ours.
+    _guard: Option<Guard>,
+    _raw: MmapRaw,
 }
 
 impl Memory {
     /// Zeros that take no memory until they are written.
     pub(crate) fn anonymous(bytes: usize) -> io::Result<Self> {
-        Ok(Self::new(MmapOptions::new().len(bytes).map_anon()?.into()))
-    }
-
-    /// Maps `bytes` of `file` with every page present, so that the engine takes no faults.
-    pub(crate) fn writable(file: &File, bytes: usize) -> io::Result<Self> {
         Ok(Self::new(
-            MmapOptions::new().len(bytes).populate().map_raw(file)?,
+            MmapOptions::new().len(bytes).map_anon()?.into(),
+            None,
         ))
     }
 
-    fn new(mapping: MmapRaw) -> Self {
+    /// Maps `bytes` of a sealed file with every page present, so that the engine takes no faults.
+    pub(crate) fn writable(file: &File, bytes: usize) -> io::Result<Self> {
+        Ok(Self::new(
+            MmapOptions::new().len(bytes).populate().map_raw(file)?,
+            None,
+        ))
+    }
+
+    /// The same for a file that somebody might truncate.
+    pub(crate) fn guarded(file: &File, bytes: usize) -> io::Result<Self> {
+        let raw = MmapOptions::new().len(bytes).populate().map_raw(file)?;
+        let guard = Guard::new(file, raw.as_ptr().addr(), bytes)?;
+        Ok(Self::new(raw, Some(guard)))
+    }
+
+    /// Maps `bytes` of `file` for relaxed loads alone. It must not leave this crate.
+    pub(crate) fn read_only(file: &File, bytes: usize) -> io::Result<Self> {
+        Ok(Self::new(
+            MmapOptions::new()
+                .len(bytes)
+                .populate()
+                .map_raw_read_only(file)?,
+            None,
+        ))
+    }
+
+    fn new(raw: MmapRaw, guard: Option<Guard>) -> Self {
         Self {
-            start: mapping.as_mut_ptr().expose_provenance(),
-            words: mapping.len() / 8,
-            mapping: Arc::new(mapping),
+            start: raw.as_mut_ptr().expose_provenance(),
+            words: raw.len() / 8,
+            mapping: Arc::new(Mapping {
+                _guard: guard,
+                _raw: raw,
+            }),
         }
     }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::error::Context;
 use crate::exchange::Producer;
-use crate::host::claim::{EXCHANGE, PULSE, size};
+use crate::host::claim::{EXCHANGE, PULSE, REVOKED, size};
 use crate::mapping::Memory;
 use crate::{Error, Result};
 
@@ -55,6 +55,12 @@ impl Publisher {
         );
         self.producer
             .publish(&self.memory[EXCHANGE..], status, payload);
+    }
+
+    /// Whether the node has ended the claim.
+    #[inline]
+    pub fn is_revoked(&self) -> bool {
+        self.memory[REVOKED].load(Relaxed) != 0
     }
 
     /// Tells the engine that the owner runs and that its last publication stands.

@@ -11,6 +11,9 @@ use crate::{Error, Result};
 const SPIN_NS: u64 = 250_000;
 const NAP: Duration = Duration::from_micros(100);
 
+/// How long the engine may stand still before its data counts as stale.
+pub(crate) const STALL: Duration = Duration::from_millis(500);
+
 /// `CLOCK_MONOTONIC` in nanoseconds: the clock of every time in the region.
 #[inline]
 pub fn monotonic_ns() -> u64 {
@@ -18,6 +21,14 @@ pub fn monotonic_ns() -> u64 {
     nanoseconds(now.into())
 }
 
+/// The same clock, up to a timer tick behind. It is cheaper, and never takes a system call.
+#[inline]
+pub(crate) fn coarse_ns() -> u64 {
+    let now = clock_gettime(ClockId::CLOCK_MONOTONIC_COARSE).expect("Linux has a coarse clock");
+    nanoseconds(now.into())
+}
+
+#[inline]
 pub(crate) fn nanoseconds(duration: Duration) -> u64 {
     duration.as_nanos().try_into().unwrap_or(u64::MAX)
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 
 use serde::{Deserialize, Serialize};
 
-pub use reader::{CmReader, Reading, Sender};
+pub use reader::{CmReader, Range, Reading, Sender};
 pub use writer::CmWriter;
 
 use crate::layout::{flnet, slot};

@@ -44,6 +44,48 @@ impl Reading {
     }
 }
 
+/// Words to read along with others, in a buffer `B` such as `&mut [u16]` or `Vec<u16>`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Range<B> {
+    /// The area.
+    pub area: Area,
+    /// The address of the first word.
+    pub address: u32,
+    /// The words. The buffer's length is the range's.
+    pub words: B,
+    /// Their quality at the last read.
+    pub reading: Reading,
+    /// During a read, the words not yet found with a valid sender.
+    unconfirmed: u32,
+}
+
+impl<B: AsMut<[u16]>> Range<B> {
+    /// A range that has not been read.
+    pub fn new(area: Area, address: u32, words: B) -> Self {
+        Self {
+            area,
+            address,
+            words,
+            reading: Reading::default(),
+            unconfirmed: 0,
+        }
+    }
+
+    fn span(&mut self) -> Span {
+        Span::new(self.address, self.words.as_mut().len() as u32)
+    }
+
+    fn credit(&mut self, sender: &Sender, part: Span) {
+        if sender.state.valid {
+            self.unconfirmed = self.unconfirmed.wrapping_sub(part.words);
+        }
+        if sender.updates > 0 {
+            let oldest = self.reading.updated_ns.unwrap_or(u64::MAX);
+            self.reading.updated_ns = Some(oldest.min(sender.updated_ns));
+        }
+    }
+}
+
 fn age_of(time: u64) -> Duration {
     Duration::from_nanos(monotonic_ns().saturating_sub(time))
 }
@@ -53,7 +95,7 @@ fn age_of(time: u64) -> Duration {
 /// After [`Error::Busy`] the caller's buffers hold no usable data.
 #[derive(Clone, Debug)]
 pub struct CmReader {
-    region: Memory,
+    pub(crate) region: Memory,
     pub(crate) timeout: Duration,
 }
 
@@ -61,7 +103,7 @@ impl CmReader {
     pub(crate) fn new(region: Memory) -> Self {
         Self {
             region,
-            timeout: Duration::from_millis(500),
+            timeout: wait::STALL,
         }
     }
 
@@ -96,35 +138,59 @@ impl CmReader {
     /// Fills `words` from `address` of `area`. Each sender's part comes from one update, and words
     /// that nobody holds are zero.
     pub fn read(&self, area: Area, address: u32, words: &mut [u16]) -> Result<Reading> {
-        let range = area.span(address, words.len())?;
+        let mut ranges = [Range::new(area, address, words)];
+        self.read_ranges(&mut ranges)?;
+        Ok(ranges[0].reading)
+    }
+
+    /// Fills several ranges. All that they hold of one sender comes from one update.
+    pub fn read_ranges<B: AsMut<[u16]>>(&self, ranges: &mut [Range<B>]) -> Result<()> {
+        for range in &mut *ranges {
+            range.area.span(range.address, range.words.as_mut().len())?;
+        }
         let map = self.region.at(flnet::MAP_SEQUENCE);
         wait::retry(self.timeout, || {
-            seqlock::try_read(map, || self.gather(area, range, words))
+            seqlock::try_read(map, || self.gather(ranges))
         })?
     }
 
-    fn gather(&self, area: Area, range: Span, words: &mut [u16]) -> Result<Reading> {
-        words.fill(0);
-        let (mut valid_words, mut oldest) = (0, None::<u64>);
-        for (node, field) in (0..=u8::MAX).zip(map_of(&self.region, area)) {
-            let Some(part) = Span::from_bits(field.load(Relaxed)).overlap(range) else {
-                continue;
-            };
-            let buffer = &mut words[(part.at - range.at) as usize..][..part.words as usize];
-            let sender = wait::retry(self.timeout, || {
-                self.try_read(node, |_| self.copy(area, part.at, buffer))
-            })?;
-            if sender.state.valid {
-                valid_words += part.words;
-            }
-            if sender.updates > 0 {
-                oldest = Some(oldest.unwrap_or(u64::MAX).min(sender.updated_ns));
+    fn gather<B: AsMut<[u16]>>(&self, ranges: &mut [Range<B>]) -> Result<()> {
+        let maps = Area::ALL.map(|area| map_of(&self.region, area));
+        let part = |node: u8, range: &mut Range<B>| {
+            let held = maps[range.area.index()][usize::from(node)].load(Relaxed);
+            Span::from_bits(held).overlap(range.span())
+        };
+        let mut involved = [false; 256];
+        for range in &mut *ranges {
+            range.words.as_mut().fill(0);
+            range.reading = Reading::default();
+            range.unconfirmed = range.span().words;
+            for (node, involved) in (0..=u8::MAX).zip(&mut involved) {
+                *involved |= part(node, range).is_some();
             }
         }
-        Ok(Reading {
-            valid: valid_words == range.words,
-            updated_ns: oldest,
-        })
+        for node in (0..=u8::MAX).filter(|&node| involved[usize::from(node)]) {
+            let sender = wait::retry(self.timeout, || {
+                self.try_read(node, |_| {
+                    for range in &mut *ranges {
+                        if let Some(part) = part(node, range) {
+                            let words =
+                                &mut range.words.as_mut()[(part.at - range.address) as usize..];
+                            self.copy(range.area, part.at, &mut words[..part.words as usize]);
+                        }
+                    }
+                })
+            })?;
+            for range in &mut *ranges {
+                if let Some(part) = part(node, range) {
+                    range.credit(&sender, part);
+                }
+            }
+        }
+        for range in ranges {
+            range.reading.valid = range.unconfirmed == 0;
+        }
+        Ok(())
     }
 
     #[inline]

@@ -76,6 +76,12 @@ impl Connection {
         self.lines.descriptor.take()
     }
 
+    /// Ends the connection, and waits up to `timeout` for the node to have noticed.
+    pub(crate) fn hang_up(&mut self, timeout: Duration) {
+        let _ = self.lines.stream.shutdown(Shutdown::Write);
+        let _ = self.lines.read(deadline(Some(timeout)));
+    }
+
     /// Whether the node has closed the connection. It does not wait.
     pub fn is_closed(&self) -> bool {
         self.lines.is_closed()

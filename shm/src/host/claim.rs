@@ -15,6 +15,8 @@ use crate::{Result, wait, words};
 
 /// The word that the owner changes to show that it runs.
 pub(crate) const PULSE: usize = 0;
+/// The word that the node sets when the claim is over.
+pub(crate) const REVOKED: usize = 1;
 /// The word where the exchange starts.
 pub(crate) const EXCHANGE: usize = 8;
 
@@ -123,5 +125,11 @@ impl ClaimReceiver {
         } else {
             ClaimPoll::Lost
         }
+    }
+}
+
+impl Drop for ClaimReceiver {
+    fn drop(&mut self) {
+        self.memory[REVOKED].store(1, Relaxed);
     }
 }

@@ -70,7 +70,7 @@ impl Instance {
             "reserve {} KiB in {FOLDER} (in a container, raise --shm-size)",
             bytes / 1024
         ))?;
-        let memory = Memory::writable(&file, bytes).context("map the region")?;
+        let memory = Memory::guarded(&file, bytes).context("map the region")?;
         let keeper = Keeper::start(memory.clone()).context("start a thread")?;
         let mut region = Region::format(&memory, sections, keeper.id);
         region.heartbeat.beat(monotonic_ns());

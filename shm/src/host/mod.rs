@@ -5,6 +5,7 @@ pub(crate) mod claim;
 mod files;
 mod keeper;
 mod region;
+pub(crate) mod truncation;
 
 pub use access::Access;
 pub use claim::{ClaimPoll, ClaimReceiver};

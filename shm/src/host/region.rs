@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use crate::Result;
 use crate::cm::CmWriter;
 use crate::error::Context;
 use crate::layout::{MAGIC, VERSION, flnet, header};
 use crate::mapping::Memory;
+use crate::{Result, wait};
 
 /// A further protocol's part of the region. It starts on a page boundary, as zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +61,8 @@ impl Region {
         let heartbeat = Heartbeat {
             region: memory.clone(),
             fields,
+            last: None,
+            resumed: 0,
         };
         heartbeat.write_header();
         Self {
@@ -101,23 +103,45 @@ pub struct Heartbeat {
     region: Memory,
     /// The header's offsets and values.
     fields: Vec<(usize, u64)>,
+    last: Option<u64>,
+    resumed: u64,
 }
 
 impl Heartbeat {
+    /// More frequent beats would only cost time.
+    const INTERVAL_NS: u64 = 1_000_000;
+
     /// Records that the engine ran at `now`, on the clock of [`monotonic_ns`](crate::monotonic_ns).
     /// Call it at least every 10 ms, also while there is no traffic.
     #[inline]
     pub fn beat(&mut self, now: u64) {
-        self.region.at(header::HEARTBEAT).store(now, Relaxed);
-        if self.region.at(header::MAGIC).load(Relaxed) != u64::from_le_bytes(MAGIC) {
-            // Somebody with the right to do so has wiped the file.
+        if self
+            .last
+            .is_none_or(|last| now.saturating_sub(last) >= Self::INTERVAL_NS)
+        {
+            self.record(now);
+        }
+    }
+
+    fn record(&mut self, now: u64) {
+        let gap = now - self.last.replace(now).unwrap_or(now);
+        let stalled = gap > wait::nanoseconds(wait::STALL);
+        if stalled {
+            self.resumed = now;
+        }
+        // If the file was cut short, touching its end has it grown again.
+        std::hint::black_box(self.region.last().map(|word| word.load(Relaxed)));
+        let wiped = self.region.at(header::MAGIC).load(Relaxed) != u64::from_le_bytes(MAGIC);
+        if stalled || wiped {
             self.write_header();
         }
+        // Who sees this beat also sees `RESUMED`.
+        self.region.at(header::HEARTBEAT).store(now, Release);
     }
 
     #[cold]
     fn write_header(&self) {
-        for &(offset, value) in &self.fields {
+        for &(offset, value) in self.fields.iter().chain([&(header::RESUMED, self.resumed)]) {
             self.region.at(offset).store(value, Relaxed);
         }
         self.region

@@ -4,7 +4,12 @@ mod claim;
 mod cm;
 mod control;
 mod instance;
+mod layout;
+mod processes;
+mod tags;
 
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 /// An instance name that no other test uses.
@@ -15,4 +20,11 @@ fn unique_name() -> String {
         std::process::id(),
         NEXT.fetch_add(1, Ordering::Relaxed)
     )
+}
+
+/// Opens a region as only its owner or root can.
+fn open_for_writing(name: &str) -> File {
+    let path = fieldring_shm::instance::region_path(name);
+    fs::set_permissions(&path, Permissions::from_mode(0o600)).unwrap();
+    File::options().write(true).open(path).unwrap()
 }

@@ -1,0 +1,126 @@
+//! Text files as editors and spreadsheets save them.
+
+use std::path::Path;
+
+use encoding_rs::{DecoderResult, Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::error::Context;
+use crate::{Error, Result};
+
+/// Reads a file and [`decode`]s it. An error names the file.
+pub fn read(path: &Path) -> Result<String> {
+    let bytes = std::fs::read(path).context(format_args!("read {}", path.display()))?;
+    decode(&bytes).map_err(|error| Error::Invalid(format!("{}: {error}", path.display())))
+}
+
+/// Decodes UTF-8, UTF-16 or Shift_JIS, with or without a byte-order mark, and makes every line
+/// end in `\n`. Any other encoding is refused, with the line where that shows.
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
+        return Err(Error::Invalid(
+            "this is a workbook, not text; save it as CSV".into(),
+        ));
+    }
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((unmarked(bytes), 0));
+    let (mut text, mut whole) = decode_start(encoding, &bytes[mark..]);
+    if !whole && mark == 0 && encoding == UTF_8 {
+        let (japanese, complete) = decode_start(SHIFT_JIS, bytes);
+        if complete && is_japanese(&japanese) {
+            (text, whole) = (japanese, true);
+        }
+    }
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let end = text.find('\0').or((!whole).then_some(text.len()));
+    if let Some(end) = end {
+        return Err(Error::Invalid(format!(
+            "line {} is not in UTF-8, UTF-16 or Shift_JIS; save the file as UTF-8",
+            1 + text[..end].matches('\n').count()
+        )));
+    }
+    // DOS tools end a file with Ctrl-Z.
+    Ok(text
+        .trim_start_matches('\u{FEFF}')
+        .trim_end_matches('\x1A')
+        .into())
+}
+
+/// In UTF-16, every ASCII character has a zero byte, always on the same side.
+fn unmarked(bytes: &[u8]) -> &'static Encoding {
+    let zeros = |side| {
+        bytes
+            .iter()
+            .skip(side)
+            .step_by(2)
+            .filter(|&&byte| byte == 0)
+            .count()
+    };
+    match (zeros(0), zeros(1)) {
+        (even, odd) if even.max(odd) * 8 <= bytes.len() => UTF_8,
+        (even, odd) if even > odd => UTF_16BE,
+        _ => UTF_16LE,
+    }
+}
+
+/// The text up to the first malformed byte, and whether that is all.
+fn decode_start(encoding: &'static Encoding, bytes: &[u8]) -> (String, bool) {
+    let mut text = String::with_capacity(bytes.len() * 3 + 16);
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let (result, _) = decoder.decode_to_string_without_replacement(bytes, &mut text, true);
+    (text, result == DecoderResult::InputEmpty)
+}
+
+/// Western code pages often decode as Shift_JIS too, but into lone rare kanji, lone half-width
+/// kana and private characters. Japanese text has runs of characters, or common ones.
+fn is_japanese(text: &str) -> bool {
+    let is_common = |c: char| {
+        let mut buffer = [0; 4];
+        matches!(
+            *SHIFT_JIS.encode(c.encode_utf8(&mut buffer)).0,
+            [0x81..=0x90, _]
+        )
+    };
+    let mut runs = text.split(|c: char| c.is_ascii());
+    !text.contains(|c| ('\u{E000}'..='\u{F8FF}').contains(&c))
+        && runs.any(|run| run.chars().count() > 1 || run.chars().any(is_common))
+}
+
+/// Reads a whole number: decimal, or hex as `0x1F`, `16#1F`, `H1F` or `1Fh`, or binary as `0b101`
+/// or `2#101`. Underscores may group the digits.
+pub fn integer(text: &str) -> Option<i64> {
+    let text = text.to_ascii_lowercase();
+    let (sign, text) = match text.strip_prefix('-') {
+        Some(rest) => (-1, rest),
+        None => (1, text.strip_prefix('+').unwrap_or(&text)),
+    };
+    let prefixed = [
+        ("0x", 16),
+        ("16#", 16),
+        ("&h", 16),
+        ("h", 16),
+        ("$", 16),
+        ("0b", 2),
+        ("2#", 2),
+    ]
+    .into_iter()
+    .find_map(|(prefix, radix)| Some((text.strip_prefix(prefix)?, radix)));
+    let suffixed = text.strip_suffix('h').map(|digits| (digits, 16));
+    let (digits, radix) = suffixed.or(prefixed).unwrap_or((text, 10));
+    if !digits.starts_with(|c: char| c.is_ascii_alphanumeric()) {
+        return None;
+    }
+    Some(sign * i64::from_str_radix(&digits.replace('_', ""), radix).ok()?)
+}
+
+/// Reads a place in CM, written `AREA:ADDRESS` as in `2:64` or `2:0x40`.
+pub fn place(text: &str) -> Result<(crate::Area, u32)> {
+    let number = |part: &str| u32::try_from(integer(part.trim())?).ok();
+    let (area, address) = text
+        .split_once(':')
+        .and_then(|(area, address)| number(area).zip(number(address)))
+        .ok_or_else(|| {
+            Error::Invalid(format!(
+                "{text:?} is not AREA:ADDRESS, such as 2:64 or 2:0x40"
+            ))
+        })?;
+    Ok((area.try_into()?, address))
+}
