@@ -1,0 +1,85 @@
+//! Result codes, and the text of the last error.
+
+use std::cell::RefCell;
+use std::ffi::c_char;
+use std::io::Write;
+
+use fieldring_shm::Error;
+use fieldring_shm::control::RefusalKind;
+
+/// How a call ended. Every error is negative; later releases may add more.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Code {
+    /// It worked.
+    Ok = 0,
+    /// Something else went wrong.
+    Failed = -1,
+    /// An argument or a file is wrong.
+    Invalid = -2,
+    /// The node does not run, or its engine stands still. Keep calling: the handle recovers.
+    NodeDown = -3,
+    /// This user is not let in.
+    Denied = -4,
+    /// The node's shared memory has another layout version.
+    WrongVersion = -5,
+    /// What was waited for did not happen in time.
+    Timeout = -6,
+    /// Try again: the engine was interrupted in an update, or a queue is full.
+    Busy = -7,
+    /// Another process has claimed the station.
+    Claimed = -8,
+    /// The node refused for another reason, such as a station that it does not host.
+    Refused = -9,
+}
+
+impl From<&Error> for Code {
+    fn from(error: &Error) -> Self {
+        use Error::*;
+        match error {
+            BadName(_) | Ambiguous(_) | BadNode(_) | OutOfRange { .. } | Invalid(_) => {
+                Self::Invalid
+            }
+            NotRunning { .. } | NoneRunning | NodeDown | NodeStalled { .. } | NoReply(_) => {
+                Self::NodeDown
+            }
+            Denied(_) => Self::Denied,
+            Version { .. } => Self::WrongVersion,
+            Timeout => Self::Timeout,
+            Busy => Self::Busy,
+            Refused(refusal) => match refusal.kind {
+                RefusalKind::Invalid => Self::Invalid,
+                RefusalKind::Claimed => Self::Claimed,
+                RefusalKind::Busy => Self::Busy,
+                RefusalKind::Timeout => Self::Timeout,
+                _ => Self::Refused,
+            },
+            _ => Self::Failed,
+        }
+    }
+}
+
+const MESSAGE_BYTES: usize = 4096;
+
+thread_local! {
+    /// Of a fixed size, so that a failing read allocates no more than one that works.
+    static MESSAGE: RefCell<[u8; MESSAGE_BYTES]> = const { RefCell::new([0; _]) };
+}
+
+/// Runs the body of a call, and keeps the text of its error.
+pub(crate) fn call(body: impl FnOnce() -> fieldring_shm::Result<()>) -> Code {
+    let Err(error) = body() else {
+        return Code::Ok;
+    };
+    MESSAGE.with_borrow_mut(|message| {
+        // What does not fit is cut off, and the last byte always ends the string.
+        let _ = write!(&mut message[..MESSAGE_BYTES - 1], "{error}\0");
+    });
+    Code::from(&error)
+}
+
+/// The cause and the fix of this thread's last error, in UTF-8. The next error overwrites it.
+#[unsafe(no_mangle)]
+pub extern "C" fn fieldring_error_message() -> *const c_char {
+    MESSAGE.with(|message| message.as_ptr().cast_const().cast())
+}
