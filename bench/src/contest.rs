@@ -1,0 +1,238 @@
+//! Lets contenders take turns, and adds up their rounds.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use fieldring_link::Info;
+
+use crate::times::{Histogram, histogram};
+use crate::{Case, Latency, Results, Row, Session, Stalls};
+
+/// Cases that are set up at one time. Each holds some processes and their memory.
+const CASES_AT_ONCE: usize = 8;
+const STALL_WATCH: Duration = Duration::from_millis(200);
+
+/// How long and how often each contender is measured.
+#[derive(Clone, Copy, Debug)]
+pub struct Rounds {
+    /// The number of rounds.
+    pub count: usize,
+    /// The length of each.
+    pub duration: Duration,
+}
+
+/// What passed over the link during a round.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Traffic {
+    pub(crate) elapsed: Duration,
+    pub(crate) frames: u64,
+    pub(crate) bytes: u64,
+    pub(crate) drops: u64,
+}
+
+/// One measure of one round.
+#[derive(Clone, Debug)]
+pub(crate) struct Sample {
+    pub(crate) measure: &'static str,
+    pub(crate) times: Histogram,
+    pub(crate) traffic: Option<Traffic>,
+    /// The cycles that were scheduled. Those without a time were missed.
+    pub(crate) scheduled: Option<u64>,
+    pub(crate) verified: bool,
+    pub(crate) link: Option<Info>,
+    pub(crate) resident_bytes: Option<u64>,
+}
+
+impl Sample {
+    pub(crate) fn new(measure: &'static str, times: Histogram) -> Self {
+        Self {
+            measure,
+            times,
+            traffic: None,
+            scheduled: None,
+            verified: false,
+            link: None,
+            resident_bytes: None,
+        }
+    }
+}
+
+/// A way to do a case's work. Between its rounds it must leave the processors alone.
+pub(crate) trait Contender {
+    /// Measures one round. It may sit a round out by returning nothing.
+    fn round(&mut self, session: &Session, duration: Duration) -> Result<Vec<Sample>>;
+}
+
+impl<F: FnMut(&Session, Duration) -> Result<Vec<Sample>>> Contender for F {
+    fn round(&mut self, session: &Session, duration: Duration) -> Result<Vec<Sample>> {
+        self(session, duration)
+    }
+}
+
+type Start<'a> = Box<dyn FnOnce() -> Result<Box<dyn Contender + 'a>> + 'a>;
+
+/// A case with its contenders, which have not been set up yet.
+pub(crate) struct Contest<'a> {
+    case: Case,
+    entries: Vec<(&'static str, Start<'a>)>,
+}
+
+impl<'a> Contest<'a> {
+    pub(crate) fn new(case: Case) -> Self {
+        Self {
+            case,
+            entries: Vec::new(),
+        }
+    }
+
+    pub(crate) fn enter<C: Contender + 'a>(
+        &mut self,
+        name: &'static str,
+        start: impl FnOnce() -> Result<C> + 'a,
+    ) {
+        self.entries
+            .push((name, Box::new(|| Ok(Box::new(start()?)))));
+    }
+}
+
+struct Runner<'a> {
+    case: usize,
+    name: &'static str,
+    label: String,
+    contender: Box<dyn Contender + 'a>,
+    tallies: Vec<Tally>,
+}
+
+/// Runs every contest and returns the cases with their rows.
+pub(crate) fn run(
+    session: &Session,
+    contests: Vec<Contest<'_>>,
+    rounds: Rounds,
+) -> Result<Results> {
+    let total = contests
+        .iter()
+        .map(|contest| contest.entries.len() * rounds.count)
+        .sum();
+    let (mut cases, mut stalls, mut done) = (Vec::new(), Stalls::default(), 0);
+    let mut contests = contests.into_iter().peekable();
+    while contests.peek().is_some() {
+        let mut runners = Vec::new();
+        for Contest { case, entries } in contests.by_ref().take(CASES_AT_ONCE) {
+            session.progress(done, total, &format!("setting up {}", case.title));
+            for (name, start) in entries {
+                session.check()?;
+                let label = format!("{name}: {}", case.title);
+                let contender = start().with_context(|| label.clone())?;
+                runners.push(Runner {
+                    case: cases.len(),
+                    name,
+                    label,
+                    contender,
+                    tallies: vec![],
+                });
+            }
+            cases.push(case);
+        }
+        for round in 1..=rounds.count {
+            for runner in &mut runners {
+                session.check()?;
+                session.progress(done, total, &format!("round {round}, {}", runner.label));
+                let samples = runner.contender.round(session, rounds.duration);
+                for sample in samples.with_context(|| runner.label.clone())? {
+                    Tally::add_to(&mut runner.tallies, sample);
+                }
+                done += 1;
+            }
+            stalls.watch(session.cpus, STALL_WATCH)?;
+        }
+        for Runner {
+            case,
+            name,
+            tallies,
+            ..
+        } in runners
+        {
+            cases[case]
+                .rows
+                .extend(tallies.into_iter().map(|tally| tally.into_row(name)));
+        }
+    }
+    session.clear_progress();
+    Ok(Results::new(session.machine(), Some(stalls), cases))
+}
+
+/// The rounds of one measure so far.
+pub(crate) struct Tally {
+    row: Row,
+    times: Histogram,
+    traffic: Option<Traffic>,
+    scheduled: Option<u64>,
+}
+
+impl Tally {
+    /// Adds `sample` to the tally of its measure, which it starts if need be.
+    pub(crate) fn add_to(tallies: &mut Vec<Self>, sample: Sample) {
+        let known = tallies
+            .iter()
+            .position(|tally| tally.row.measure == sample.measure);
+        let at = known.unwrap_or_else(|| {
+            let row = Row {
+                measure: sample.measure.into(),
+                verified: true,
+                ..Row::default()
+            };
+            tallies.push(Self {
+                row,
+                times: histogram(),
+                traffic: None,
+                scheduled: None,
+            });
+            tallies.len() - 1
+        });
+        tallies[at].add(sample);
+    }
+
+    fn add(&mut self, sample: Sample) {
+        self.times += &sample.times;
+        self.row
+            .p50_by_round
+            .push(sample.times.value_at_quantile(0.5));
+        self.row
+            .p99_by_round
+            .push(sample.times.value_at_quantile(0.99));
+        self.row.verified &= sample.verified;
+        self.row.link = sample.link;
+        if let Some(bytes) = sample.resident_bytes {
+            self.row.resident_bytes.get_or_insert([bytes; 2])[1] = bytes;
+        }
+        if let Some(scheduled) = sample.scheduled {
+            *self.scheduled.get_or_insert(0) += scheduled;
+        }
+        if let Some(more) = sample.traffic {
+            let traffic = self.traffic.get_or_insert_default();
+            traffic.elapsed += more.elapsed;
+            traffic.frames += more.frames;
+            traffic.bytes += more.bytes;
+            traffic.drops += more.drops;
+        }
+    }
+
+    pub(crate) fn into_row(self, contender: &str) -> Row {
+        let traffic = self.traffic.filter(|traffic| !traffic.elapsed.is_zero());
+        let rate =
+            |count: u64, traffic: Traffic| (count as f64 / traffic.elapsed.as_secs_f64()).round();
+        let missed = |scheduled: u64| scheduled.saturating_sub(self.times.len()) as f64;
+        Row {
+            contender: contender.into(),
+            ns: Latency::of(&self.times),
+            frames_per_second: traffic.map(|traffic| rate(traffic.frames, traffic)),
+            bytes_per_second: traffic.map(|traffic| rate(traffic.bytes, traffic)),
+            drops: traffic.map(|traffic| traffic.drops),
+            missed_percent: self
+                .scheduled
+                .filter(|n| *n > 0)
+                .map(|n| 100.0 * missed(n) / n as f64),
+            ..self.row
+        }
+    }
+}

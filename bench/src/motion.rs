@@ -1,0 +1,267 @@
+//! A Type 24 master and its slaves on two hosts: exchange time, start jitter and missed cycles.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use fieldring_link::framing::{ETHERNET_HEADER, Framer, MAX_FRAME};
+use fieldring_link::netns::INTERFACE;
+use fieldring_link::{DEFAULT_NETWORK, Kind, Settings, XdpMode};
+use fieldring_mechatrolink::device::Servo;
+use fieldring_mechatrolink::pdu::Form;
+use fieldring_mechatrolink::{
+    ETHER_TYPE, Machine, Master, MasterConfig, Profile, SLAVE_ADDRESSES, SlaveConfig, Slaves,
+};
+use serde_json::{Value, json};
+
+use crate::bed::{PATIENCE, TwoHosts, Way};
+use crate::contest::{self, Contender, Contest, Sample};
+use crate::floor::{self, Floor, Script};
+use crate::probe::Snapshot;
+use crate::{Case, Results, Rounds, Session};
+
+/// The numbers of slaves in the standard sweep: one, the limits of the two real buses, and ours.
+pub const SWEEP_SLAVES: [u8; 4] = [1, 62, 127, 237];
+/// The cycles of the standard sweep, in nanoseconds.
+pub const SWEEP_CYCLES: [u64; 4] = [15_625, 31_250, 62_500, 125_000];
+
+/// The master checks that a cycle fits its cable. A veth has none, so we name a fast one.
+const LINK_MBPS: u32 = 100_000;
+/// A cycle holds if it misses at most this many percentage points more than the floor,
+const MARGIN_POINTS: f64 = 1.0;
+/// unless the floor itself misses more than this.
+const FLOOR_LIMIT_PERCENT: f64 = 10.0;
+
+/// Servos with PDUs of 32 octets, and their cycle.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Axes {
+    slaves: u8,
+    cycle_ns: u64,
+}
+
+impl Axes {
+    /// Fails unless a master can run this.
+    pub fn new(slaves: u8, cycle_ns: u64) -> Result<Self> {
+        let most = SLAVE_ADDRESSES.len();
+        ensure!(
+            (1..=most).contains(&slaves.into()),
+            "a master has 1 to {most} slaves, not {slaves}"
+        );
+        let axes = Self { slaves, cycle_ns };
+        axes.master_config().check()?;
+        Ok(axes)
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = u8> + use<> {
+        SLAVE_ADDRESSES.take(self.slaves.into())
+    }
+
+    fn cycle_us(&self) -> f64 {
+        self.cycle_ns as f64 / 1000.0
+    }
+
+    fn master_config(&self) -> MasterConfig {
+        let servo = |address| SlaveConfig::new(address, Profile::SERVO, Form::Enhanced32);
+        let mut config = MasterConfig::new(self.cycle_ns, self.addresses().map(servo).collect());
+        config.link_mbps = LINK_MBPS;
+        config
+    }
+
+    fn section(&self, role: &str) -> String {
+        let first = SLAVE_ADDRESSES.start();
+        format!(
+            "[mechatrolink]\nrole = \"{role}\"\ncycle_us = {}\nlink_mbps = {LINK_MBPS}\n\n\
+             [[mechatrolink.slave]]\naddress = \"{first}-{}\"\nprofile = \"servo\"\nbytes = 32\n",
+            self.cycle_us(),
+            first + (self.slaves - 1),
+        )
+    }
+
+    /// The frames of one cycle, recorded from the real machines once they are connected.
+    fn record(&self) -> Result<Script> {
+        let mut master = Master::new(&self.master_config())?;
+        let servos = self
+            .addresses()
+            .map(|address| (address, Form::Enhanced32, Servo::default()));
+        let mut slaves = Slaves::new(servos, &[])?;
+        master.start(0, 1);
+        slaves.start(0, 2);
+        let framer = Framer::new([2; 6], DEFAULT_NETWORK, 0);
+        let pass = |now, side, from: &mut dyn Machine, to: &mut dyn Machine| {
+            let (mut frames, mut frame) = (Vec::new(), [0; MAX_FRAME]);
+            while let Some(len) = from.poll_transmit(now, &mut frame[ETHERNET_HEADER..]) {
+                to.handle_frame(now, &frame[ETHERNET_HEADER..][..len]);
+                let whole = framer.finish_ethernet(&mut frame, ETHER_TYPE, len);
+                frames.extend(whole.map(|whole| (side, frame[..whole].to_vec())));
+            }
+            frames
+        };
+        let mut frames = Vec::new();
+        for now in (0..50).map(|cycle| cycle * self.cycle_ns) {
+            frames = pass(now, 0, &mut master, &mut slaves);
+            frames.extend(pass(now, 1, &mut slaves, &mut master));
+        }
+        floor::script(frames)
+    }
+
+    fn contest<'a>(self, session: &'a Session, xdp_mode: XdpMode) -> Contest<'a> {
+        let family = format!("32 octets each, every {} µs", self.cycle_us());
+        let title = format!(
+            "{} slave{}, {family}",
+            self.slaves,
+            if self.slaves == 1 { "" } else { "s" }
+        );
+        let setting = json!({ "slaves": self.slaves, "bytes": 32, "cycle_ns": self.cycle_ns });
+        let mut contest = Contest::new(Case {
+            family: Some(family),
+            size: Some(self.slaves.into()),
+            ..Case::new("motion", title, setting)
+        });
+        contest.enter("xdp", move || {
+            let way = Way {
+                xdp_mode,
+                ..Way::new(Kind::Xdp, true)
+            };
+            let mut hosts = TwoHosts::start(
+                session,
+                way,
+                ["master", "slaves"].map(|role| self.section(role)),
+            )?;
+            hosts.pause();
+            Ok(Bus { hosts, axes: self })
+        });
+        contest.enter("floor", move || {
+            let mut settings = Settings::new(INTERFACE);
+            (settings.ether_types, settings.xdp_mode) = (vec![ETHER_TYPE], xdp_mode);
+            Floor::new(settings, self.record()?, Some(self.cycle_ns))
+        });
+        contest
+    }
+}
+
+/// Measures each of `axes` against the floor. Needs root.
+pub fn run(session: &Session, axes: &[Axes], xdp_mode: XdpMode, rounds: Rounds) -> Result<Results> {
+    session.require_two_cpus()?;
+    let contests = axes
+        .iter()
+        .map(|axes| axes.contest(session, xdp_mode))
+        .collect();
+    let mut results = contest::run(session, contests, rounds)?;
+    for case in &mut results.cases {
+        case.compare("xdp", "floor", "exchange");
+    }
+    results.findings = shortest_cycles(axes, &results.cases);
+    Ok(results)
+}
+
+fn holds(case: &Case) -> bool {
+    let missed = |contender| case.row(contender, "exchange")?.missed_percent;
+    let both = missed("xdp").zip(missed("floor"));
+    both.is_some_and(|(ours, floor)| ours <= floor + MARGIN_POINTS && floor <= FLOOR_LIMIT_PERCENT)
+}
+
+/// For each number of slaves, the shortest of the measured cycles that holds.
+fn shortest_cycles(axes: &[Axes], cases: &[Case]) -> Vec<String> {
+    let counts: std::collections::BTreeSet<_> = axes.iter().map(|axes| axes.slaves).collect();
+    let finding = |slaves| {
+        let held = axes
+            .iter()
+            .zip(cases)
+            .filter(|(axes, case)| axes.slaves == slaves && holds(case));
+        let shortest = held.map(|(axes, _)| axes).min_by_key(|axes| axes.cycle_ns);
+        let cycle = shortest.map_or("none of those tried".into(), |axes| {
+            format!("{} µs", axes.cycle_us())
+        });
+        format!(
+            "Shortest cycle that misses within {MARGIN_POINTS} point of the floor, {slaves} slave(s): {cycle}"
+        )
+    };
+    counts.into_iter().map(finding).collect()
+}
+
+struct Bus {
+    hosts: TwoHosts,
+    axes: Axes,
+}
+
+impl Bus {
+    fn is_connected(&self, status: &Value) -> bool {
+        let slaves = status["mechatrolink"]["slaves"]
+            .as_array()
+            .into_iter()
+            .flatten();
+        slaves
+            .filter(|slave| slave["state"] == "sync_connected")
+            .count()
+            == usize::from(self.axes.slaves)
+    }
+}
+
+impl Contender for Bus {
+    fn round(&mut self, session: &Session, duration: Duration) -> Result<Vec<Sample>> {
+        self.hosts.resume();
+        // The first answer after a pause can be from before the master noticed it.
+        let mut good_answers = 0;
+        session.wait_for("all slaves to connect", PATIENCE, || {
+            self.hosts.check_alive()?;
+            let is_connected = self.is_connected(&self.hosts.nodes[0].status()?);
+            good_answers = if is_connected { good_answers + 1 } else { 0 };
+            Ok((good_answers == 3).then_some(()))
+        })?;
+        let name = self.hosts.nodes[0].name();
+        let before = Snapshot::opening(name)?;
+        session.sleep(duration)?;
+        let after = Snapshot::closing(name)?;
+        let [mut exchange, jitter] = after.motion_since(&before)?;
+        // A slave stays in this state only while its watchdog count follows the master's.
+        exchange.verified = self.is_connected(&after.status);
+        exchange.resident_bytes = self.hosts.resident_bytes();
+        self.hosts.pause();
+        Ok(vec![exchange, jitter])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Row;
+
+    #[test]
+    fn the_floor_gets_a_record_for_every_slave_each_way() {
+        let script = Axes::new(62, 62_500).unwrap().record().unwrap();
+        let [bursts] = script.as_slice() else {
+            panic!("{} exchanges", script.len())
+        };
+        for burst in bursts {
+            assert_eq!(burst.len(), 2);
+            assert!(burst.iter().map(Vec::len).sum::<usize>() > 62 * 32);
+        }
+    }
+
+    #[test]
+    fn a_cycle_that_the_floor_cannot_hold_either_does_not_count() {
+        let measured = [
+            (20_000, 99.0, 99.0),
+            (30_000, 3.0, 1.0),
+            (60_000, 1.9, 1.0),
+            (90_000, 0.0, 0.0),
+        ];
+        let axes = measured.map(|(cycle_ns, ..)| Axes {
+            slaves: 62,
+            cycle_ns,
+        });
+        let cases = measured.map(|(_, ours, floor)| {
+            let row = |(contender, missed): (&str, f64)| Row {
+                contender: contender.into(),
+                measure: "exchange".into(),
+                missed_percent: Some(missed),
+                ..Row::default()
+            };
+            let rows = [("xdp", ours), ("floor", floor)].map(row).into();
+            Case {
+                rows,
+                ..Case::new("motion", String::new(), json!({}))
+            }
+        });
+        assert!(shortest_cycles(&axes, &cases)[0].ends_with("62 slave(s): 60 µs"));
+    }
+}

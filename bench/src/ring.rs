@@ -1,0 +1,443 @@
+//! The cycle time of an FL-net ring, against the floor and against kernel sockets.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use fieldring_flnet::wire::port;
+use fieldring_link::netns::{Bridge, INTERFACE, Namespace};
+use fieldring_link::{Kind, Settings, XdpMode};
+use fieldring_shm::control::Write;
+use fieldring_shm::{Area, Client};
+use serde_json::{Value, json};
+
+use crate::bed::{self, Node, PATIENCE, TwoHosts, Way};
+use crate::contest::{self, Contender, Contest, Sample};
+use crate::floor::Floor;
+use crate::probe::Snapshot;
+use crate::report::with_spread;
+use crate::results::spread;
+use crate::workload::{Placement, Words, Workload};
+use crate::{Case, Results, Rounds, Session};
+
+/// Cycles that a ring must have run since its last upset before it is measured.
+const SETTLING_CYCLES: u64 = 8;
+/// Words that one request writes at most.
+const WRITE_WORDS: u32 = 1 << 15;
+
+/// A way to run a ring.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Entrant {
+    /// Two spinning engines on AF_XDP.
+    Xdp,
+    /// The same frames between two bare AF_XDP loops.
+    Floor,
+    /// The same engines on UDP sockets, spinning.
+    UdpSpinning,
+    /// The same, sleeping until a frame comes.
+    UdpBlocking,
+    /// Engines on AF_XDP that sleep until a frame comes.
+    XdpBlocking,
+    /// A process and a namespace for each node, on a bridge, with blocking UDP.
+    Processes,
+}
+
+impl Entrant {
+    /// All of them, in the order in which they are shown.
+    pub const ALL: [Self; 6] = [
+        Self::Xdp,
+        Self::Floor,
+        Self::UdpSpinning,
+        Self::UdpBlocking,
+        Self::XdpBlocking,
+        Self::Processes,
+    ];
+
+    /// Its name in options and results.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Xdp => "xdp",
+            Self::Floor => "floor",
+            Self::UdpSpinning => "udp-spinning",
+            Self::UdpBlocking => "udp-blocking",
+            Self::XdpBlocking => "xdp-blocking",
+            Self::Processes => "processes",
+        }
+    }
+}
+
+/// The standard sweep: ring sizes, both placements, JEMA's case, and all of area 3.
+pub fn sweep() -> Vec<Workload> {
+    let alternating = |nodes, words| Workload {
+        nodes,
+        words: Words(words),
+        placement: Placement::Alternating,
+    };
+    let sizes = [2, 8, 32, 64, 128, 254].map(|nodes| alternating(nodes, [2, 32, 0]));
+    let blocks = Workload {
+        placement: Placement::Blocks,
+        ..Workload::FULL_RING
+    };
+    let others = [
+        alternating(32, [4, 64, 0]),
+        blocks,
+        alternating(32, [0, 0, 32768]),
+    ];
+    sizes.into_iter().chain(others).collect()
+}
+
+/// Measures each entrant on each workload. Needs root.
+pub fn run(
+    session: &Session,
+    workloads: &[Workload],
+    entrants: &[Entrant],
+    xdp_mode: XdpMode,
+    rounds: Rounds,
+) -> Result<Results> {
+    session.require_two_cpus()?;
+    let contest = |workload: &Workload| {
+        let mut contest = Contest::new(case(workload));
+        for entrant in Entrant::ALL
+            .into_iter()
+            .filter(|entrant| entrants.contains(entrant))
+        {
+            enter(&mut contest, session, *workload, entrant, xdp_mode);
+        }
+        contest
+    };
+    Ok(with_ratios(contest::run(
+        session,
+        workloads.iter().map(contest).collect(),
+        rounds,
+    )?))
+}
+
+fn case(workload: &Workload) -> Case {
+    let setting = json!({
+        "nodes": workload.nodes,
+        "words": workload.words.0,
+        "placement": workload.placement.to_string(),
+        "frame_interval_us": 0,
+    });
+    Case {
+        family: Some(workload.family()),
+        size: Some(workload.nodes.into()),
+        ..Case::new("ring", workload.to_string(), setting)
+    }
+}
+
+fn enter<'a>(
+    contest: &mut Contest<'a>,
+    session: &'a Session,
+    workload: Workload,
+    entrant: Entrant,
+    xdp_mode: XdpMode,
+) {
+    let (link, busy) = match entrant {
+        Entrant::Xdp => (Kind::Xdp, true),
+        Entrant::XdpBlocking => (Kind::Xdp, false),
+        Entrant::UdpSpinning => (Kind::Udp, true),
+        Entrant::UdpBlocking => (Kind::Udp, false),
+        Entrant::Processes => {
+            return contest.enter(entrant.name(), move || Ok(Crowd::once(workload)));
+        }
+        Entrant::Floor => {
+            let mut settings = Settings::new(INTERFACE);
+            (settings.udp_ports, settings.xdp_mode) = (port::RING.into(), xdp_mode);
+            return contest.enter(entrant.name(), move || {
+                Floor::new(settings, workload.record()?, None)
+            });
+        }
+    };
+    let way = Way {
+        xdp_mode,
+        ..Way::new(link, busy)
+    };
+    contest.enter(entrant.name(), move || {
+        Ring::start(session, workload, way).map(Ring::paused)
+    });
+}
+
+fn with_ratios(mut results: Results) -> Results {
+    for case in &mut results.cases {
+        case.compare("xdp", "floor", "cycle");
+        for other in &Entrant::ALL[2..] {
+            case.compare(other.name(), "xdp", "cycle");
+        }
+    }
+    results.findings = results
+        .cases
+        .iter()
+        .filter_map(|case| hop_finding(&results, case))
+        .collect();
+    results
+}
+
+/// For the largest ring of a family, the cost of a hop against that in a ring of 8.
+fn hop_finding(results: &Results, large: &Case) -> Option<String> {
+    let mut family = results
+        .cases
+        .iter()
+        .filter(|case| case.family == large.family);
+    let nodes = large
+        .size
+        .filter(|&nodes| nodes > 8 && family.clone().all(|c| c.size <= Some(nodes)))?;
+    let small = family.find(|case| case.size == Some(8))?;
+    let [large_row, small_row] = [large, small].map(|case| case.row("xdp", "cycle"));
+    let cycles = spread(&large_row?.p50_by_round, &small_row?.p50_by_round)?;
+    let hops = with_spread(cycles.map(|ratio| ratio * 8.0 / f64::from(nodes)));
+    Some(format!(
+        "An xdp hop at {nodes} nodes / at 8, {}: {hops}",
+        large.family.as_ref()?
+    ))
+}
+
+/// A workload's ring on two hosts.
+pub struct Ring {
+    /// The two nodes and their namespaces.
+    pub hosts: TwoHosts,
+    workload: Workload,
+    way: Way,
+    has_data: bool,
+}
+
+impl Ring {
+    /// Starts both hosts. The ring forms some seconds later.
+    pub fn start(session: &Session, workload: Workload, way: Way) -> Result<Self> {
+        Self::start_on(session, session.cpus, workload, way)
+    }
+
+    pub(crate) fn start_on(
+        session: &Session,
+        cpus: [usize; 2],
+        workload: Workload,
+        way: Way,
+    ) -> Result<Self> {
+        let hosted = [0, 1].map(|host| workload.hosted(host));
+        let sections = hosted.each_ref().map(|nodes| workload.section(nodes));
+        let hosts = TwoHosts::start_on(session, cpus, way, sections, hosted.map(|nodes| nodes[0]))?;
+        Ok(Self {
+            hosts,
+            workload,
+            way,
+            has_data: false,
+        })
+    }
+
+    fn paused(mut self) -> Self {
+        self.hosts.pause();
+        self
+    }
+
+    /// Waits until both hosts have all nodes as members and cycles run. `watch` sees each status
+    /// of the first host meanwhile.
+    pub fn await_whole(&mut self, session: &Session, mut watch: impl FnMut(&Value)) -> Result<()> {
+        let mut settling = Settling::default();
+        session.wait_for("the ring to form", PATIENCE, || {
+            self.hosts.check_alive()?;
+            let statuses = [self.hosts.nodes[0].status()?, self.hosts.nodes[1].status()?];
+            watch(&statuses[0]);
+            Ok(settling
+                .is_over(&self.workload, &statuses, SETTLING_CYCLES)
+                .then_some(()))
+        })
+    }
+
+    /// Measures this ring; with two processors, in turn with the floor and with spinning UDP.
+    pub fn measure(self, session: &Session, rounds: Rounds) -> Result<Results> {
+        let (workload, way) = (self.workload, self.way);
+        let mut contest = Contest::new(case(&workload));
+        let name = if way.busy {
+            Entrant::Xdp
+        } else {
+            Entrant::XdpBlocking
+        }
+        .name();
+        contest.enter(name, || Ok(self.paused()));
+        if way.busy {
+            for entrant in [Entrant::Floor, Entrant::UdpSpinning] {
+                enter(&mut contest, session, workload, entrant, way.xdp_mode);
+            }
+        }
+        Ok(with_ratios(contest::run(session, vec![contest], rounds)?))
+    }
+}
+
+impl Contender for Ring {
+    fn round(&mut self, session: &Session, duration: Duration) -> Result<Vec<Sample>> {
+        self.hosts.resume();
+        self.await_whole(session, |_| {})?;
+        let [a, b] = self.hosts.nodes.each_ref().map(Node::name);
+        if !std::mem::replace(&mut self.has_data, true) {
+            write_patterns(a, &self.workload, &self.workload.hosted(0))?;
+            write_patterns(b, &self.workload, &self.workload.hosted(1))?;
+        }
+        let (other_before, before) = (Snapshot::opening(b)?, Snapshot::opening(a)?);
+        session.sleep(duration)?;
+        let (after, other_after) = (Snapshot::closing(a)?, Snapshot::closing(b)?);
+        let mut sample = after.ring_since(&before)?;
+        ensure!(
+            after.members() == usize::from(self.workload.nodes),
+            "the ring lost a node"
+        );
+        if let Some(traffic) = &mut sample.traffic {
+            traffic.drops += other_after.traffic_since(&other_before).drops;
+        }
+        [a, b]
+            .into_iter()
+            .try_for_each(|name| await_patterns(session, name, &self.workload))?;
+        (sample.verified, sample.resident_bytes) = (true, self.hosts.resident_bytes());
+        self.hosts.pause();
+        Ok(vec![sample])
+    }
+}
+
+/// Watches a ring until it has been whole for some cycles.
+#[derive(Default)]
+struct Settling {
+    whole_since: Option<u64>,
+}
+
+impl Settling {
+    fn is_over(&mut self, workload: &Workload, statuses: &[Value], cycles: u64) -> bool {
+        let members = |status: &Value| status["flnet"]["members"].as_array().map_or(0, Vec::len);
+        if statuses
+            .iter()
+            .any(|status| members(status) != usize::from(workload.nodes))
+        {
+            self.whole_since = None;
+            return false;
+        }
+        let now = statuses[0]["flnet"]["cycles"].as_u64().unwrap_or(0);
+        now >= *self.whole_since.get_or_insert(now) + cycles
+    }
+}
+
+/// What a node sends in each area: different for every node, area and word.
+fn patterns(workload: &Workload, node: u8) -> [Vec<u16>; 3] {
+    let mut random = fastrand::Rng::with_seed(node.into());
+    workload
+        .words
+        .0
+        .map(|words| (0..words).map(|_| random.u16(..)).collect())
+}
+
+fn write_patterns(name: &str, workload: &Workload, nodes: &[u8]) -> Result<()> {
+    let client = Client::attach(name)?;
+    let each = workload.words.0.iter().sum::<u32>().max(1);
+    for nodes in nodes.chunks((WRITE_WORDS / each).max(1) as usize) {
+        let mut writes = Vec::new();
+        for &node in nodes {
+            let parts = Area::ALL
+                .into_iter()
+                .zip(workload.spans(node))
+                .zip(patterns(workload, node));
+            let filled = parts.filter(|(_, words)| !words.is_empty());
+            writes.extend(filled.map(|((area, span), words)| Write::new(area, span.at, words)));
+        }
+        if !writes.is_empty() {
+            client.write(writes)?;
+        }
+    }
+    Ok(())
+}
+
+/// Waits until the common memory of `name` holds every node's pattern as valid data.
+fn await_patterns(session: &Session, name: &str, workload: &Workload) -> Result<()> {
+    let mut client = Client::attach(name)?;
+    client.set_stall_timeout(PATIENCE);
+    client.set_read_timeout(PATIENCE);
+    let mut found = workload.words.0.map(|words| vec![0; words as usize]);
+    for node in 1..=workload.nodes {
+        session.wait_for(
+            &format!("the data of node {node} to arrive intact"),
+            PATIENCE / 2,
+            || {
+                let sender = client.read_node(node, found.each_mut().map(Vec::as_mut_slice))?;
+                Ok((sender.state.valid && found == patterns(workload, node)).then_some(()))
+            },
+        )?;
+    }
+    Ok(())
+}
+
+/// A process and a namespace for each node.
+struct Crowd {
+    nodes: Vec<Node>,
+    _hosts: Vec<Namespace>,
+    _bridge: Bridge,
+}
+
+impl Crowd {
+    /// Fewer cycles than this say nothing, however long they take.
+    const LEAST_CYCLES: u64 = 8;
+    const PATIENCE: Duration = Duration::from_secs(180);
+
+    /// So many processes cannot be frozen and thawed as one, so they run in the first round only.
+    fn once(workload: Workload) -> impl Contender {
+        let mut has_run = false;
+        move |session: &Session, duration| match std::mem::replace(&mut has_run, true) {
+            true => Ok(Vec::new()),
+            false => Self::start(session, &workload)?.measure(session, &workload, duration),
+        }
+    }
+
+    fn start(session: &Session, workload: &Workload) -> Result<Self> {
+        let bridge = Bridge::new("switch")?;
+        let mut hosts = Vec::new();
+        for node in 1..=workload.nodes {
+            session.check()?;
+            let host = bridge.add_host("crowd")?;
+            bed::add_address(&host, node)?;
+            hosts.push(host);
+        }
+        // All at once, so that they start the ring together.
+        let way = Way::new(Kind::Udp, false);
+        let spawn =
+            |(node, host)| Node::spawn(session, host, way, None, &workload.section(&[node]));
+        let nodes = (1..=workload.nodes)
+            .zip(&hosts)
+            .map(spawn)
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            nodes,
+            _hosts: hosts,
+            _bridge: bridge,
+        })
+    }
+
+    fn measure(
+        mut self,
+        session: &Session,
+        workload: &Workload,
+        duration: Duration,
+    ) -> Result<Vec<Sample>> {
+        for (number, node) in (1..=workload.nodes).zip(&mut self.nodes) {
+            node.await_start(session)?;
+            write_patterns(node.name(), workload, &[number])?;
+        }
+        let first = &self.nodes[0];
+        let mut settling = Settling::default();
+        session.wait_for("the ring to form", Self::PATIENCE, || {
+            Ok(settling
+                .is_over(workload, &[first.status()?], 2)
+                .then_some(()))
+        })?;
+        let before = Snapshot::opening(first.name())?;
+        let mut sample = session.wait_for("enough cycles", Self::PATIENCE + duration, || {
+            session.sleep(duration)?;
+            let after = Snapshot::closing(first.name())?;
+            ensure!(after.members() == self.nodes.len(), "the ring lost a node");
+            Ok(Some(after.ring_since(&before)?).filter(|s| s.times.len() >= Self::LEAST_CYCLES))
+        })?;
+        await_patterns(session, first.name(), workload)?;
+        (sample.verified, sample.resident_bytes) = (true, first.resident_bytes());
+        Ok(vec![sample])
+    }
+}
+
+impl Drop for Crowd {
+    fn drop(&mut self) {
+        self.nodes.iter_mut().for_each(Node::stop);
+    }
+}

@@ -1,0 +1,308 @@
+//! An FL-net ring to measure: its nodes, their data and the host that each runs on.
+
+use std::fmt::{self, Write};
+use std::str::FromStr;
+
+use anyhow::{Result, bail, ensure};
+use fieldring_flnet::wire::tcd;
+use fieldring_flnet::{Area, Host, MILLISECOND, NodeId, Settings, Span, StationSettings};
+use fieldring_link::sim::{Network, Port};
+use fieldring_link::{Datagram, Frame, Link};
+
+use crate::floor::{self, Script};
+
+/// The longest that the header can say. A loaded machine then loses no token.
+const TOKEN_WATCHDOG_MS: u8 = 255;
+
+/// How nodes are spread over two hosts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Placement {
+    /// Odd numbers on one, even on the other: every token crosses the link.
+    Alternating,
+    /// The lower half on one, the upper on the other.
+    Blocks,
+}
+
+impl fmt::Display for Placement {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Alternating => "alternating",
+            Self::Blocks => "blocks",
+        })
+    }
+}
+
+impl FromStr for Placement {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let named = |placement: &Self| placement.to_string().eq_ignore_ascii_case(text);
+        [Self::Alternating, Self::Blocks]
+            .into_iter()
+            .find(named)
+            .ok_or("use alternating or blocks")
+    }
+}
+
+/// The words of each node in areas 1, 2 and 3, written `2+32` or `0+0+32768`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Words(pub [u32; 3]);
+
+impl fmt::Display for Words {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            [one, two, 0] => write!(f, "{one}+{two}"),
+            [one, two, three] => write!(f, "{one}+{two}+{three}"),
+        }
+    }
+}
+
+impl FromStr for Words {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let numbers: Result<Vec<u32>, _> =
+            text.split('+').map(|part| part.trim().parse()).collect();
+        match numbers.as_deref() {
+            Ok(&[one, two]) => Ok(Self([one, two, 0])),
+            Ok(&[one, two, three]) => Ok(Self([one, two, three])),
+            _ => Err("give the words in areas 1 and 2, and maybe 3, like 2+32 or 0+0+1024"),
+        }
+    }
+}
+
+/// Nodes 1 to N, each with the same amount of data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Workload {
+    pub(crate) nodes: u8,
+    pub(crate) words: Words,
+    pub(crate) placement: Placement,
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} nodes, {}", self.nodes, self.family())
+    }
+}
+
+impl Workload {
+    /// The largest ring, with areas 1 and 2 nearly full and every token crossing the link.
+    pub const FULL_RING: Self = Self {
+        nodes: 254,
+        words: Words([2, 32, 0]),
+        placement: Placement::Alternating,
+    };
+
+    /// Fails unless the nodes' words fit common memory.
+    pub fn new(nodes: u8, words: Words, placement: Placement) -> Result<Self> {
+        ensure!(
+            (2..=254).contains(&nodes),
+            "a ring has 2 to 254 nodes, not {nodes}"
+        );
+        for (area, each) in Area::ALL.into_iter().zip(words.0) {
+            let most = (area.words() / u32::from(nodes)).min(area.words_per_node());
+            ensure!(
+                each <= most,
+                "in {area}, each of {nodes} nodes can have {most} words, not {each}"
+            );
+        }
+        Ok(Self {
+            nodes,
+            words,
+            placement,
+        })
+    }
+
+    /// The number of nodes.
+    pub fn nodes(&self) -> u8 {
+        self.nodes
+    }
+
+    /// The nodes on host 0 or 1. Node 1 is on host 0.
+    pub fn hosted(&self, host: usize) -> Vec<u8> {
+        let host_of = |node: u8| match self.placement {
+            Placement::Alternating => usize::from(node.is_multiple_of(2)),
+            Placement::Blocks => usize::from(node > self.nodes.div_ceil(2)),
+        };
+        (1..=self.nodes)
+            .filter(|node| host_of(*node) == host)
+            .collect()
+    }
+
+    /// What is left of the name without the number of nodes.
+    pub(crate) fn family(&self) -> String {
+        format!("{} words, {}", self.words, self.placement)
+    }
+
+    /// A node's words in each area.
+    pub(crate) fn spans(&self, node: u8) -> [Span; 3] {
+        self.words
+            .0
+            .map(|words| Span::new(u32::from(node - 1) * words, words))
+    }
+
+    /// The `[flnet]` section of a host with these nodes.
+    pub(crate) fn section(&self, nodes: &[u8]) -> String {
+        let mut text = format!("[flnet]\ntoken_watchdog_ms = {TOKEN_WATCHDOG_MS}\n");
+        text += "frame_interval_us = 0\n\n[[flnet.station]]\n";
+        let _ = match *nodes {
+            [first, second, ..] => {
+                writeln!(
+                    text,
+                    "node = \"{first}-{}/{}\"",
+                    nodes[nodes.len() - 1],
+                    second - first
+                )
+            }
+            _ => writeln!(text, "node = {}", nodes.first().unwrap_or(&1)),
+        };
+        for (area, words) in (1..).zip(self.words.0).filter(|(_, words)| *words > 0) {
+            let _ = writeln!(text, "area{area} = {{ words = {words} }}");
+        }
+        text
+    }
+
+    /// The frames of one cycle, recorded from the real protocol machines in the simulator.
+    pub(crate) fn record(&self) -> Result<Script> {
+        let network = Network::new(0);
+        network.configure(|conditions| conditions.bits_per_second = 10_000_000_000);
+        network.set_tap(true);
+        let mut hosts = [
+            (self.host(0)?, network.add_port()),
+            (self.host(1)?, network.add_port()),
+        ];
+        let (mut frames, mut laps) = (Vec::new(), Vec::new());
+        while network.now() < 60_000 * MILLISECOND {
+            for (host, port) in &mut hosts {
+                step(host, port, network.now());
+            }
+            let is_whole = hosts
+                .iter()
+                .all(|(host, _)| host.members().len() == usize::from(self.nodes));
+            // A lap ends with the last token that host 1 sends in it.
+            let last = self.hosted(1).last().copied();
+            network.drain_tap(|sent| {
+                if is_whole {
+                    frames.push((sent.port, sent.bytes.to_vec()));
+                    laps.extend(
+                        (sent.frame.and_then(token_sender) == last).then_some(frames.len()),
+                    );
+                }
+            });
+            if let [_, .., from, to] = laps[..] {
+                return floor::script(frames.drain(from..to).collect());
+            }
+            let deadlines = hosts.iter().filter_map(|(host, _)| host.poll_deadline());
+            network.advance(
+                deadlines
+                    .chain(network.next_event())
+                    .min()
+                    .unwrap_or(u64::MAX),
+            );
+        }
+        bail!("the simulated ring of {self} did not form")
+    }
+
+    fn host(&self, number: usize) -> Result<Host> {
+        let station = |node: NodeId| {
+            let mut station = StationSettings::new(node);
+            station.parameters.token_watchdog_ms = TOKEN_WATCHDOG_MS;
+            let areas = &mut station.parameters.areas;
+            [areas.area1, areas.area2, areas.area3] = self.spans(node.get());
+            station
+        };
+        let stations: Vec<_> = self
+            .hosted(number)
+            .into_iter()
+            .filter_map(NodeId::new)
+            .map(station)
+            .collect();
+        let mut settings = Settings::default();
+        settings.seed = number as u64;
+        Ok(Host::new(0, settings, &stations)?)
+    }
+}
+
+fn token_sender(frame: Frame<'_>) -> Option<u8> {
+    let Frame::Udp { payload, .. } = frame else {
+        return None;
+    };
+    let frame = fieldring_flnet::wire::Frame::parse(payload).ok()?;
+    (frame.header.tcd.get() == tcd::TOKEN).then(|| frame.source.get())
+}
+
+/// Lets a host do all that is due at `now`.
+fn step(host: &mut Host, port: &mut Port, now: u64) {
+    while port.is_readable() {
+        port.receive(|frame| {
+            if let Frame::Udp { port, payload, .. } = frame {
+                host.handle_frame(now, port, payload, &mut ());
+            }
+        });
+    }
+    host.handle_timeout(now, &mut ());
+    while port.send_udp(|room| {
+        let sent = host.poll_transmit(now, room.first_chunk_mut()?, &mut ())?;
+        Some(Datagram {
+            host: sent.source.get(),
+            port: sent.port,
+            len: sent.len,
+        })
+    }) {}
+    port.flush();
+    host.handle_flushed(now, port.unsent());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The lengths of the frames in each burst.
+    fn recorded(nodes: u8, words: [u32; 3], placement: Placement) -> Vec<Vec<usize>> {
+        let script = Workload::new(nodes, Words(words), placement)
+            .unwrap()
+            .record()
+            .unwrap();
+        script
+            .iter()
+            .flatten()
+            .map(|burst| burst.iter().map(Vec::len).collect())
+            .collect()
+    }
+
+    #[test]
+    fn the_floor_gets_every_frame_of_a_cycle() {
+        // Ethernet, IP, UDP and FL-net headers take 106 octets.
+        let turn = [106 + 68, 106];
+        assert_eq!(
+            recorded(254, [2, 32, 0], Placement::Alternating),
+            vec![turn; 254]
+        );
+        assert_eq!(
+            recorded(5, [2, 32, 0], Placement::Blocks),
+            [turn.repeat(3), turn.repeat(2)]
+        );
+        let extended = [vec![106 + 1024; 64], vec![106, 106]].concat();
+        assert_eq!(
+            recorded(2, [0, 0, 32768], Placement::Alternating),
+            vec![extended; 2]
+        );
+    }
+
+    #[test]
+    fn an_odd_ring_gives_one_host_two_turns_in_a_row() {
+        let turn = [106 + 68, 106];
+        assert_eq!(
+            recorded(3, [2, 32, 0], Placement::Alternating),
+            [turn.repeat(2), turn.into()]
+        );
+    }
+
+    #[test]
+    fn words_that_do_not_fit_are_refused_with_the_most_that_do() {
+        let error = Workload::new(254, "4+64".parse().unwrap(), Placement::Blocks).unwrap_err();
+        assert!(error.to_string().ends_with("can have 2 words, not 4"));
+        assert!("2".parse::<Words>().is_err() && "2+x".parse::<Words>().is_err());
+    }
+}
