@@ -1,0 +1,138 @@
+//! The node's side: the section's writer, and the engine's end of a claim.
+
+use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::claim::ENTRY_HEADER;
+use super::{ClaimGrant, ClaimedSlave, MAX_PDU, Role, layout};
+use crate::client::lease::Grant;
+use crate::host::{ClaimPoll, ClaimReceiver, Memory, Section};
+use crate::{Error, Result, cycle, seqlock, words};
+
+/// The section to ask a region for.
+pub const SECTION: Section = Section { kind: layout::KIND, version: layout::VERSION, bytes: layout::BYTES };
+
+/// What goes into a slave's slot. [`Slave`](super::Slave) explains the fields.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
+pub struct Slot<'a> {
+    pub address: u8,
+    pub valid: bool,
+    pub state: u8,
+    pub profile: u8,
+    pub legacy: bool,
+    pub updates: u64,
+    pub faults: u64,
+    pub command: &'a [u8],
+    pub response: &'a [u8],
+}
+
+/// Writes the section. It never waits, and depends on nothing that it finds there.
+#[derive(Debug)]
+pub struct Writer {
+    memory: Memory,
+    role: Role,
+    sequence: seqlock::Writer,
+    cycles: cycle::Counter,
+    /// For each address: its number of updates, and when that last changed.
+    updated: Box<[(u64, u64); 256]>,
+}
+
+impl Writer {
+    /// Takes the memory of [`SECTION`].
+    pub fn new(memory: Memory, role: Role) -> Result<Self> {
+        let memory = memory.part(0, layout::BYTES).ok_or_else(|| Error::Invalid("this memory is not a Type 24 section".into()))?;
+        memory.at(layout::ROLE).store(role as u64, Relaxed);
+        Ok(Self { memory, role, sequence: seqlock::Writer::default(), cycles: cycle::Counter::default(), updated: Box::new([(0, 0); 256]) })
+    }
+
+    /// Stores slaves as one update.
+    #[inline]
+    pub fn store<'a>(&mut self, now: u64, slaves: impl Iterator<Item = Slot<'a>>) {
+        self.sequence.write(self.memory.at(layout::SEQUENCE), || {
+            self.memory.at(layout::ROLE).store(self.role as u64, Relaxed);
+            for slave in slaves {
+                let index = usize::from(slave.address);
+                let slot = &self.memory[(layout::SLOTS + index * layout::SLOT_BYTES) / 8..];
+                let (updates, updated_ns) = &mut self.updated[index];
+                if std::mem::replace(updates, slave.updates) != slave.updates {
+                    *updated_ns = now;
+                }
+                let flags = if slave.valid { layout::VALID } else { 0 } | if slave.legacy { layout::LEGACY } else { 0 };
+                let [command, response] = [slave.command, slave.response].map(|pdu| &pdu[..pdu.len().min(MAX_PDU)]);
+                let status = u32::from_le_bytes([flags, slave.state, slave.profile, response.len() as u8]);
+                slot[layout::STATUS / 8].store(status.into(), Relaxed);
+                slot[layout::UPDATED / 8].store(*updated_ns, Relaxed);
+                slot[layout::UPDATES / 8].store(slave.updates, Relaxed);
+                slot[layout::FAULTS / 8].store(slave.faults, Relaxed);
+                words::store(slot, layout::COMMAND, command);
+                words::store(slot, layout::RESPONSE, response);
+            }
+        });
+    }
+
+    /// Tells waiting clients that an exchange is over.
+    #[inline]
+    pub fn cycle(&mut self, now: u64) {
+        self.cycles.tick(self.memory.array(layout::CYCLE), now);
+    }
+}
+
+/// What the owner has for one slave.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Entry<'a> {
+    /// The slave's address.
+    pub address: u8,
+    /// The PDU, which is anything at all of the slave's size.
+    pub pdu: &'a [u8],
+    /// Whether it was staged since the last publication that the engine saw.
+    pub fresh: bool,
+    /// The device's alarm code, or 0.
+    pub alarm: u16,
+}
+
+/// The engine's end of a claim. Create and drop it outside the engine's thread.
+#[derive(Debug)]
+pub struct Receiver {
+    receiver: ClaimReceiver,
+    payload: Vec<u8>,
+    /// Each slave, with the count of writes last seen.
+    slaves: Vec<(ClaimedSlave, u32)>,
+}
+
+impl Receiver {
+    /// Makes the claim's memory, and the descriptor to hand to the owner.
+    pub fn new(grant: &ClaimGrant, heartbeat: Duration) -> Result<(Self, OwnedFd)> {
+        let (receiver, descriptor) = ClaimReceiver::new(grant.payload_bytes(), heartbeat)?;
+        let slaves = grant.slaves.iter().map(|&slave| (slave, 0)).collect();
+        Ok((Self { receiver, payload: vec![0; grant.payload_bytes()], slaves }, descriptor))
+    }
+
+    /// The claimed addresses.
+    pub fn addresses(&self) -> impl Iterator<Item = u8> {
+        self.slaves.iter().map(|(slave, _)| slave.address)
+    }
+
+    /// Looks for a publication, and hands each of its entries to `take`.
+    #[inline]
+    pub fn poll(&mut self, now: u64, mut take: impl FnMut(Entry<'_>)) -> ClaimPoll {
+        let poll = self.receiver.poll(now, &mut [&mut self.payload]);
+        if let ClaimPoll::Published(_) = poll {
+            let mut rest = &self.payload[..];
+            for (slave, seen) in &mut self.slaves {
+                let entry;
+                (entry, rest) = rest.split_at(slave.entry_bytes());
+                let writes = u32::from_le_bytes([entry[0], entry[1], entry[2], entry[3]]);
+                take(Entry {
+                    address: slave.address,
+                    pdu: &entry[ENTRY_HEADER..][..slave.bytes.into()],
+                    fresh: std::mem::replace(seen, writes) != writes,
+                    alarm: u16::from_le_bytes([entry[4], entry[5]]),
+                });
+            }
+        }
+        poll
+    }
+}
