@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{SendError, StationState};
 use crate::wire::{LinkStatus, UpperStatus};
@@ -91,7 +91,7 @@ impl Outputs {
 }
 
 /// What is known of a node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MemberStatus {
     /// It takes part in the ring.

@@ -1,5 +1,7 @@
 //! Who is in the ring and which words each holds (participating node management, 6.2.24).
 
+use serde::{Deserialize, Serialize};
+
 use super::cyclic::Inbound;
 use super::delivery::Seen;
 use super::{Application, Event, Host, LAPS, MemberStatus, NEVER};
@@ -10,6 +12,30 @@ use crate::service::{Count, MemberRecord};
 use crate::wire::{Header, LinkStatus, Names, UpperStatus};
 use crate::{Area, Areas, MILLISECOND, Nanos, NodeId, NodeSet};
 
+/// A node in the ring, as this host sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct MemberInfo {
+    /// Its number.
+    pub node: NodeId,
+    /// Its areas and status.
+    #[serde(flatten)]
+    pub status: MemberStatus,
+    /// Its names, if it was heard asking to join.
+    #[serde(flatten)]
+    pub names: Option<Names>,
+    /// Its token watchdog (TW).
+    pub token_watchdog_ms: u8,
+    /// Its frame interval (MFT).
+    pub frame_interval_us: u16,
+    /// Its allowed refresh cycle (RCT).
+    pub allowed_cycle_ms: u16,
+    /// The time from the token for it to the token from it: a mean of about 16 turns.
+    pub hold_ns: Nanos,
+    /// The longest such time since it joined.
+    pub longest_hold_ns: Nanos,
+}
+
 #[derive(Default)]
 pub(super) struct Member {
     /// Its areas are those that it validly holds, and so may write.
@@ -19,6 +45,8 @@ pub(super) struct Member {
     allowed_cycle_ms: u16,
     /// The V_SEQ of its ring frames.
     pub(super) version: u32,
+    hold: Nanos,
+    longest_hold: Nanos,
     pub(super) inbound: Inbound,
     /// Counts the times that it has asked to join.
     pub(super) joins: u32,
@@ -41,6 +69,16 @@ pub(super) struct Conflict {
 }
 
 impl Member {
+    #[inline]
+    pub(super) fn held_token(&mut self, time: Nanos) {
+        self.hold = if self.hold == 0 {
+            time
+        } else {
+            self.hold - self.hold / 16 + time / 16
+        };
+        self.longest_hold = self.longest_hold.max(time);
+    }
+
     /// Whether its link status says that its data is good.
     pub(super) fn vouches(&self) -> bool {
         let flags = LinkStatus::DATA_VALID | LinkStatus::UPPER_INACTIVE | LinkStatus::OVERLAP;
@@ -235,13 +273,19 @@ impl Members {
 }
 
 impl Host {
-    /// What is known of `node`, if it is in the ring, and its names if it was heard joining.
-    pub fn member(&self, node: NodeId) -> Option<(MemberStatus, MemberRecord, Option<Names>)> {
+    /// What is known of `node`, if it is in the ring.
+    pub fn member(&self, node: NodeId) -> Option<MemberInfo> {
         let member = &self.members.table[node];
-        member
-            .status
-            .in_ring
-            .then(|| (member.status, self.members.record(node), member.names))
+        member.status.in_ring.then(|| MemberInfo {
+            node,
+            status: member.status,
+            names: member.names,
+            token_watchdog_ms: member.token_watchdog_ms,
+            frame_interval_us: u16::from(member.frame_interval) * 100,
+            allowed_cycle_ms: member.allowed_cycle_ms,
+            hold_ns: member.hold,
+            longest_hold_ns: member.longest_hold,
+        })
     }
 
     /// Marks an enrolled node as having had a turn; true if that is news.
@@ -270,7 +314,7 @@ impl Host {
         }
         members.map_changes += 1;
         let member = &mut members.table[node];
-        member.inbound = Inbound::default();
+        (member.inbound, member.hold, member.longest_hold) = (Inbound::default(), 0, 0);
         (member.status.in_ring, member.status.data_valid) = (false, false);
         (member.asked_at, member.enrolled_at) = (None, NEVER);
         if members.active.remove(node) {

@@ -25,6 +25,7 @@ mod turn;
 pub use application::{Application, Event, MemberStatus, Outputs};
 pub use client::SendError;
 pub use drops::Drops;
+pub use members::MemberInfo;
 pub use settings::{Settings, StationSettings};
 pub use station::{StationState, StationStatus};
 

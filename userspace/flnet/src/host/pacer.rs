@@ -5,6 +5,9 @@ use crate::Nanos;
 /// Ethernet, IP and UDP headers, preamble, check sequence and the gap between frames.
 const OVERHEAD: usize = 14 + 20 + 8 + 8 + 4 + 12;
 
+/// The time of a request to join and its extension on the slowest cable.
+const JOIN_REQUEST: Nanos = 260_000;
+
 pub(super) struct Pacer {
     link_speed: Option<u64>,
     /// Octets given out since the last flush.
@@ -41,9 +44,10 @@ impl Pacer {
         }
     }
 
-    /// A token came in, so all that we sent before it has left, whatever the estimate says.
+    /// A token came in, so all that we sent has left, but for a sibling's request to join. This
+    /// keeps a wrong link speed from adding up.
     pub(super) fn token_received(&mut self, now: Nanos) {
-        self.quiet_from = now;
+        self.quiet_from = self.quiet_from.min(now + JOIN_REQUEST);
     }
 
     /// Since when the cable has been quiet; unknown while frames wait for a flush.

@@ -25,6 +25,8 @@ pub(super) struct Token {
     pub(super) check_at: Nanos,
     /// There may be a second one.
     suspect: bool,
+    /// The next hosted station to get it loses it, as a drill.
+    lose_next: bool,
     /// The hosted stations that had it lately.
     received: Recent,
     lap_began: Option<Nanos>,
@@ -45,6 +47,7 @@ impl Default for Token {
             since: 0,
             check_at: NEVER,
             suspect: false,
+            lose_next: false,
             received: Recent::default(),
             lap_began: None,
             laps: 0,
@@ -63,6 +66,11 @@ impl Token {
 }
 
 impl Host {
+    /// Makes the next hosted station that gets the token lose it, to test a ring's recovery.
+    pub fn lose_token(&mut self) {
+        self.token.lose_next = true;
+    }
+
     pub(super) fn is_ring_running(&self, now: Nanos) -> bool {
         !self.phases.in_ring.is_empty()
             || self.token.holder.is_some() && now < self.token.since + RUNNING
@@ -136,6 +144,9 @@ impl Host {
     ) {
         self.token.passes += 1;
         self.members.heard.mark(from);
+        if self.token.holder == Some(from) {
+            self.members.table[from].held_token(now - self.token.since);
+        }
         if !self.phases.cold.is_empty() {
             self.on_ring_found(now, app);
         }
@@ -151,7 +162,7 @@ impl Host {
         }
         self.place_token(now, to);
         self.token.giver = Some(from);
-        if self.phases.enrolled.contains(to) {
+        if self.phases.enrolled.contains(to) && !std::mem::take(&mut self.token.lose_next) {
             let watchdog = self.stations[to].parameters.watchdog();
             let wait = if self.token.suspect {
                 // At random, so that two holders do not set off together.

@@ -1,6 +1,6 @@
 //! Reading a frame.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use zerocopy::FromBytes;
 
 use super::header::{BROADCAST, MAGIC, RPL};
@@ -89,7 +89,7 @@ pub struct Fragment<'a> {
 }
 
 /// The names with which a node introduces itself (5.2.4).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Names {
     /// The user's name for it (NDN).
