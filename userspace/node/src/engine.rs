@@ -1,0 +1,284 @@
+//! The engine: one thread that moves frames between a link and the protocol machines.
+//!
+//! In steady state it does not allocate, lock, log, or make a system call but the link's.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fieldring_link::{Counters, Frame, Link};
+use fieldring_shm::host::{Heartbeat, Region, Section};
+use fieldring_shm::monotonic_ns;
+
+use crate::capture::Tap;
+use crate::config::Poll;
+use crate::events::EventLog;
+use crate::executor::Inbox;
+use crate::protocol::{Context, Machine, Service};
+use crate::{Config, Error, Nanos, flnet};
+
+/// The period of the heartbeat and of the checks on claims.
+const HOUSEKEEPING: Nanos = 5_000_000;
+/// A backlog is read before acting on any of it, but only so far: a flood must not starve the
+/// timers.
+const RECEIVE_BATCHES: usize = 4;
+/// A batch of this size may have left more behind.
+const FULL_BATCH: usize = 64;
+/// The most frames that one protocol sends in a step.
+const SEND_BURST: usize = 128;
+/// How long an engine sleeps while the link drains.
+const DRAIN_PAUSE: Nanos = 20_000;
+
+/// Everything of an engine that control threads can reach.
+pub(crate) struct Machines {
+    pub(crate) flnet: Option<flnet::Machine>,
+    /// The protocols with an EtherType of their own.
+    others: Vec<(u16, Box<dyn Machine>)>,
+    pub(crate) tap: Tap,
+    /// The share of received frames that is dropped on purpose.
+    pub(crate) loss: f64,
+    pub(crate) link: Counters,
+    pub(crate) is_stopping: bool,
+    random: fastrand::Rng,
+}
+
+impl Machines {
+    /// The machine of type `M`, if that protocol is configured.
+    pub(crate) fn get<M: Machine>(&mut self) -> Option<&mut M> {
+        self.others
+            .iter_mut()
+            .find_map(|(_, machine)| (&mut **machine as &mut dyn Any).downcast_mut())
+    }
+
+    /// Whether jobs must wait: a station's data may not change between two of its fragments.
+    pub(crate) fn is_sending(&self) -> bool {
+        self.flnet.as_ref().is_some_and(flnet::Machine::is_sending)
+    }
+
+    #[inline]
+    fn handle_frame(&mut self, now: Nanos, frame: Frame<'_>) {
+        if self.loss > 0.0 && self.random.f64() < self.loss {
+            return;
+        }
+        self.tap.received(now, frame);
+        match frame {
+            Frame::Udp { port, payload, .. } => {
+                if let Some(flnet) = &mut self.flnet {
+                    flnet.handle_frame(now, port, payload);
+                }
+            }
+            Frame::Ethernet {
+                ether_type,
+                payload,
+            } => {
+                if let Some((_, machine)) =
+                    self.others.iter_mut().find(|other| other.0 == ether_type)
+                {
+                    machine.handle_frame(now, payload);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// What an engine is made from, besides its config.
+pub(crate) struct Parts<'a, L> {
+    pub(crate) link: L,
+    pub(crate) link_speed: Option<u64>,
+    pub(crate) region: Region,
+    pub(crate) events: &'a Arc<EventLog>,
+    pub(crate) now: Nanos,
+    pub(crate) seed: u64,
+}
+
+/// The sections that a config needs in the region, in the order that [`Engine::new`] expects.
+pub(crate) fn sections(config: &Config) -> Vec<Section> {
+    config
+        .protocols
+        .iter()
+        .filter_map(|protocol| protocol.section())
+        .collect()
+}
+
+pub(crate) struct Engine<L> {
+    pub(crate) link: L,
+    pub(crate) machines: Machines,
+    heartbeat: Heartbeat,
+    housekeeping_at: Nanos,
+    /// Frames that the link has not sent yet.
+    unsent: usize,
+}
+
+impl<L: Link> Engine<L> {
+    /// Makes an engine, and the services through which control threads use its protocols.
+    pub(crate) fn new(
+        config: &Config,
+        parts: Parts<'_, L>,
+    ) -> Result<(Self, Vec<Arc<dyn Service>>), Error> {
+        let Parts {
+            link,
+            link_speed,
+            region,
+            events,
+            now,
+            seed,
+        } = parts;
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut context = |memory| Context {
+            now,
+            seed: random.u64(..),
+            name: &config.name,
+            link_speed,
+            state_dir: config.state_dir.as_deref(),
+            events,
+            memory,
+            flnet: None,
+        };
+        let mut services: Vec<Arc<dyn Service>> = Vec::new();
+        let mut flnet = None;
+        if let Some(settings) = &config.flnet {
+            let (machine, service) =
+                flnet::build(settings, config.poll, region.cm, &context(None))?;
+            flnet = Some(machine);
+            services.push(service);
+        }
+        let (mut others, mut memories) = (Vec::new(), region.sections.into_iter());
+        for protocol in &config.protocols {
+            let memory = protocol.section().and_then(|_| memories.next());
+            let (machine, service) = protocol.build(Context {
+                flnet: flnet.as_mut(),
+                ..context(memory)
+            })?;
+            others.extend(protocol.ether_type().zip(machine));
+            services.push(service);
+        }
+        let machines = Machines {
+            flnet,
+            others,
+            tap: Tap::new(config.link.network),
+            loss: 0.0,
+            link: Counters::default(),
+            is_stopping: false,
+            random,
+        };
+        let mut engine = Self {
+            link,
+            machines,
+            heartbeat: region.heartbeat,
+            housekeeping_at: now,
+            unsent: 0,
+        };
+        engine.heartbeat.beat(now);
+        Ok((engine, services))
+    }
+
+    /// Receives, acts on timers, and sends at most one FL-net turn, with one kick of the link.
+    /// Returns whether any frame moved.
+    #[inline]
+    pub(crate) fn step(&mut self, clock: impl Fn() -> Nanos) -> bool {
+        // Timers are judged by a time from before the receive. If this thread stalls, what
+        // arrived meanwhile is then seen before anything is taken for lost.
+        let mut now = clock();
+        if now >= self.housekeeping_at {
+            self.housekeeping(now);
+        }
+        let Self { link, machines, .. } = self;
+        let mut received = 0;
+        for _ in 0..RECEIVE_BATCHES {
+            let batch = link.receive(|frame| machines.handle_frame(now, frame));
+            received += batch;
+            if batch < FULL_BATCH {
+                break;
+            }
+        }
+        if let Some(flnet) = &mut machines.flnet {
+            flnet.handle_timeout(now);
+        }
+        if received > 0 {
+            now = clock();
+        }
+        let mut sent = 0;
+        for (ether_type, machine) in &mut machines.others {
+            if machine
+                .poll_deadline()
+                .is_some_and(|deadline| deadline <= now)
+            {
+                sent += burst(|| {
+                    link.send_ethernet(*ether_type, |out| {
+                        let len = machine.poll_transmit(now, out)?;
+                        machines.tap.sent_ethernet(now, *ether_type, &out[..len]);
+                        Some(len)
+                    })
+                });
+            }
+        }
+        if let Some(flnet) = machines.flnet.as_mut().filter(|flnet| flnet.is_due(now)) {
+            sent += burst(|| {
+                link.send_udp(|out| {
+                    let datagram = flnet.poll_transmit(now, out)?;
+                    machines.tap.sent_udp(now, datagram, out);
+                    Some(datagram)
+                })
+            });
+        }
+        if sent + self.unsent > 0 {
+            link.flush();
+            self.unsent = link.unsent();
+            if let Some(flnet) = &mut machines.flnet {
+                flnet.handle_flushed(now, &clock, self.unsent);
+            }
+        }
+        received + sent > 0
+    }
+
+    #[cold]
+    fn housekeeping(&mut self, now: Nanos) {
+        self.housekeeping_at = now + HOUSEKEEPING;
+        self.heartbeat.beat(now);
+        let machines = &mut self.machines;
+        machines.link = self.link.counters();
+        if let Some(flnet) = &mut machines.flnet {
+            flnet.housekeeping(now, &machines.link);
+        }
+        for (_, machine) in &mut machines.others {
+            machine.housekeeping(now);
+        }
+    }
+
+    /// When there is next something to do if no frame arrives or leaves.
+    pub(crate) fn deadline(&self) -> Nanos {
+        let flnet = self
+            .machines
+            .flnet
+            .as_ref()
+            .and_then(flnet::Machine::poll_deadline);
+        let others = self
+            .machines
+            .others
+            .iter()
+            .filter_map(|(_, machine)| machine.poll_deadline());
+        others.chain(flnet).fold(self.housekeeping_at, Nanos::min)
+    }
+
+    /// Runs on the real clock until a job sets [`Machines::is_stopping`].
+    pub(crate) fn run(mut self, mut inbox: Inbox, poll: Poll) {
+        while !self.machines.is_stopping {
+            let moved = self.step(monotonic_ns);
+            if inbox.has_job() && !self.machines.is_sending() {
+                self.machines.link = self.link.counters();
+                inbox.run(&mut self.machines, monotonic_ns());
+            } else if poll == Poll::Sleep && !moved {
+                let time = self.deadline().saturating_sub(monotonic_ns());
+                let time = if self.unsent > 0 { DRAIN_PAUSE } else { time };
+                self.link.wait(inbox.bell(), Duration::from_nanos(time));
+            }
+        }
+    }
+}
+
+/// Calls `send` until it has nothing more, and counts the frames.
+#[inline]
+fn burst(mut send: impl FnMut() -> bool) -> usize {
+    (0..SEND_BURST).take_while(|_| send()).count()
+}

@@ -1,0 +1,305 @@
+//! The `[flnet]` table.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use fieldring_flnet::{Area, Name, NodeId, ParameterError, Span, StationSettings};
+
+use crate::config::{ConfigError, Table};
+
+type Result<T> = std::result::Result<T, ConfigError>;
+
+const AREA_KEYS: [&str; 3] = ["area1", "area2", "area3"];
+/// The keys that `[flnet]` gives for all stations, and a station for itself.
+const SHARED_KEYS: [&str; 6] = [
+    "token_watchdog_ms",
+    "frame_interval_us",
+    "vendor",
+    "model",
+    "virtual_words",
+    "on_owner_loss",
+];
+
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub(crate) network: Ipv4Addr,
+    pub(crate) allow_remote_writes: bool,
+    pub(super) mode: Option<u16>,
+    add_addresses: bool,
+    pub(crate) command_server: Option<CommandServer>,
+    /// In order of their numbers.
+    pub(crate) stations: Vec<Station>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Station {
+    pub(crate) settings: StationSettings,
+    pub(super) on_owner_loss: OnOwnerLoss,
+    pub(super) publish: Option<Publish>,
+}
+
+/// What becomes of a station's outputs when the client that claimed it is lost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum OnOwnerLoss {
+    #[default]
+    Hold,
+    Zero,
+}
+
+/// Data that a station makes by itself, for test beds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Publish {
+    Counter,
+    Pattern,
+    Mirror(NodeId),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct CommandServer {
+    pub(super) udp: bool,
+    pub(super) tcp: bool,
+    pub(super) max_connections: usize,
+    pub(super) idle_timeout: Duration,
+}
+
+impl Config {
+    pub(crate) fn read(table: &Table<'_>) -> Result<Self> {
+        let own_keys = [
+            "allow_remote_writes",
+            "network",
+            "mode",
+            "add_addresses",
+            "command_server",
+            "station",
+        ];
+        table.allow(&[own_keys, SHARED_KEYS].concat())?;
+        let mut stations: Vec<(Station, Table<'_>)> = Vec::new();
+        for entry in table.tables("station")? {
+            for station in read_stations(table, &entry)? {
+                check_against(&station.settings, &entry, &stations)?;
+                stations.push((station, entry.clone()));
+            }
+        }
+        if stations.is_empty() {
+            return Err(table.error(
+                "station",
+                "there is none; add [[flnet.station]] with node = 1",
+            ));
+        }
+        stations.sort_by_key(|(station, _)| station.settings.node);
+        Ok(Self {
+            network: read_network(table)?,
+            allow_remote_writes: table.boolean("allow_remote_writes")?.unwrap_or(false),
+            mode: table.integer("mode", 1..=u16::MAX)?,
+            add_addresses: table.boolean("add_addresses")?.unwrap_or(false),
+            command_server: read_command_server(table)?,
+            stations: stations.into_iter().map(|(station, _)| station).collect(),
+        })
+    }
+
+    pub(super) fn address(&self, node: NodeId) -> Ipv4Addr {
+        Ipv4Addr::from_bits(self.network.to_bits() | u32::from(node.get()))
+    }
+
+    pub(crate) fn addresses_to_add(&self) -> Option<Vec<Ipv4Addr>> {
+        let addresses = self
+            .stations
+            .iter()
+            .map(|station| self.address(station.settings.node));
+        self.add_addresses.then(|| addresses.collect())
+    }
+}
+
+fn read_network(table: &Table<'_>) -> Result<Ipv4Addr> {
+    let Some(text) = table.string("network")? else {
+        return Ok(fieldring_link::DEFAULT_NETWORK);
+    };
+    let network = text.trim_end_matches("/24").parse::<Ipv4Addr>().ok();
+    let is_usable = |network: &Ipv4Addr| matches!(network.octets(), [1..=223, _, _, 0]);
+    network.filter(is_usable).ok_or_else(|| {
+        table.error(
+            "network",
+            "must be a /24 network, such as \"192.168.250.0\"",
+        )
+    })
+}
+
+fn read_command_server(flnet: &Table<'_>) -> Result<Option<CommandServer>> {
+    let mut server = CommandServer {
+        udp: true,
+        tcp: true,
+        max_connections: 8,
+        idle_timeout: Duration::from_secs(60),
+    };
+    if !flnet.has_table("command_server") {
+        return Ok(flnet
+            .boolean("command_server")?
+            .unwrap_or(false)
+            .then_some(server));
+    }
+    if let Some(table) = flnet.table("command_server")? {
+        table.allow(&["udp", "tcp", "max_connections", "idle_timeout_s"])?;
+        server.udp = table.boolean("udp")?.unwrap_or(server.udp);
+        server.tcp = table.boolean("tcp")?.unwrap_or(server.tcp);
+        server.max_connections = table
+            .integer("max_connections", 1..=256)?
+            .unwrap_or(server.max_connections);
+        let idle = table.integer("idle_timeout_s", 1..=86_400)?;
+        server.idle_timeout = idle.map_or(server.idle_timeout, Duration::from_secs);
+    }
+    Ok(Some(server))
+}
+
+/// The stations of one `[[flnet.station]]`.
+fn read_stations(flnet: &Table<'_>, entry: &Table<'_>) -> Result<Vec<Station>> {
+    entry.allow(&[&["node", "name", "publish"][..], &AREA_KEYS, &SHARED_KEYS].concat())?;
+    let numbers = entry
+        .numbers("node", 1..=254)?
+        .ok_or_else(|| entry.missing("node", "1"))?;
+    let nodes = numbers
+        .into_iter()
+        .filter_map(|number| NodeId::new(number as u8));
+    nodes
+        .zip(0..)
+        .map(|(node, place)| read_station(flnet, entry, node, place))
+        .collect()
+}
+
+/// The station that is at `place` in its entry's range.
+fn read_station(flnet: &Table<'_>, entry: &Table<'_>, node: NodeId, place: u32) -> Result<Station> {
+    let mut settings = StationSettings::new(node);
+    let mut on_owner_loss = OnOwnerLoss::default();
+    for table in [flnet, entry] {
+        let parameters = &mut settings.parameters;
+        parameters.token_watchdog_ms = table
+            .integer("token_watchdog_ms", 1..=255)?
+            .unwrap_or(parameters.token_watchdog_ms);
+        parameters.frame_interval_us = table
+            .integer("frame_interval_us", 0..=5000)?
+            .unwrap_or(parameters.frame_interval_us);
+        if !parameters.frame_interval_us.is_multiple_of(100) {
+            let next = parameters.frame_interval_us.next_multiple_of(100);
+            return Err(table.error(
+                "frame_interval_us",
+                format_args!("must be a multiple of 100; use {next}"),
+            ));
+        }
+        settings.vendor = table.parsed("vendor")?.unwrap_or(settings.vendor);
+        settings.model = table.parsed("model")?.unwrap_or(settings.model);
+        settings.virtual_words = table
+            .integer("virtual_words", 0..=1 << 20)?
+            .unwrap_or(settings.virtual_words);
+        let choices = [("hold", OnOwnerLoss::Hold), ("zero", OnOwnerLoss::Zero)];
+        on_owner_loss = table
+            .choice("on_owner_loss", &choices)?
+            .unwrap_or(on_owner_loss);
+    }
+    if let Some(name) = entry.string("name")? {
+        let name = name.replace("{node}", &node.to_string());
+        let shorten = |why| entry.error("name", format_args!("{why}; change \"{name:.40}\""));
+        settings.parameters.name = name.parse::<Name>().map_err(shorten)?;
+    }
+    for (area, key) in Area::ALL.into_iter().zip(AREA_KEYS) {
+        if let Some(table) = entry.table(key)? {
+            settings.parameters.areas[area] = read_span(&table, area, node, place)?;
+        }
+    }
+    settings
+        .parameters
+        .validate()
+        .map_err(|error| match error {
+            ParameterError::Span(area, _) => entry.error(
+                AREA_KEYS[area as usize],
+                format_args!("node {node}: {error}; lower `at` or `words`"),
+            ),
+            _ => {
+                let table = if entry.has("frame_interval_us") {
+                    entry
+                } else {
+                    flnet
+                };
+                table.error(
+                    "frame_interval_us",
+                    format_args!("node {node}: {error}; lower it, or raise token_watchdog_ms"),
+                )
+            }
+        })?;
+    Ok(Station {
+        settings,
+        on_owner_loss,
+        publish: read_publish(entry, node)?,
+    })
+}
+
+fn read_span(table: &Table<'_>, area: Area, node: NodeId, place: u32) -> Result<Span> {
+    table.allow(&["at", "words"])?;
+    let words = table
+        .integer("words", 0..=area.words_per_node())?
+        .ok_or_else(|| table.missing("words", "4"))?;
+    let at = match table.integer("at", 0..=area.words() - 1)? {
+        Some(first) => first + place * words,
+        None => u32::from(node.get() - 1) * words,
+    };
+    Ok(Span::new(at, words))
+}
+
+fn read_publish(entry: &Table<'_>, node: NodeId) -> Result<Option<Publish>> {
+    let Some(table) = entry.table("publish").ok().flatten() else {
+        let choice = entry.choice(
+            "publish",
+            &[("counter", Publish::Counter), ("pattern", Publish::Pattern)],
+        );
+        return choice.map_err(|_| {
+            entry.error(
+                "publish",
+                "must be \"counter\", \"pattern\" or { mirror = NODE }",
+            )
+        });
+    };
+    table.allow(&["mirror"])?;
+    match table.integer("mirror", 1..=254)?.and_then(NodeId::new) {
+        None => Err(table.missing("mirror", "1")),
+        Some(source) if source == node => Err(table.error(
+            "mirror",
+            format_args!("node {node} cannot mirror itself; name another"),
+        )),
+        Some(source) => Ok(Some(Publish::Mirror(source))),
+    }
+}
+
+fn check_against(
+    new: &StationSettings,
+    entry: &Table<'_>,
+    earlier: &[(Station, Table<'_>)],
+) -> Result<()> {
+    let node = new.node;
+    if let Some((_, first)) = earlier
+        .iter()
+        .find(|(station, _)| station.settings.node == node)
+    {
+        let line = first.line("node");
+        return Err(entry.error(
+            "node",
+            format_args!(
+                "duplicate: node {node} is already on line {line}; give each station its own number"
+            ),
+        ));
+    }
+    for (
+        Station {
+            settings: other, ..
+        },
+        first,
+    ) in earlier
+    {
+        let (ours, theirs) = (&new.parameters.areas, &other.parameters.areas);
+        if let Some(area) = ours.overlap(theirs) {
+            let key = AREA_KEYS[area as usize];
+            return Err(entry.error(key, format_args!(
+                "node {node}'s words {} overlap node {}'s words {} (line {}); move one with `at`, or lower `words`",
+                ours[area], other.node, theirs[area], first.line(key),
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! Turning the engine's reports into lines of the event log. What happens to many nodes at once
+//! becomes one line.
+
+use fieldring_flnet::{Event, NodeId, NodeSet, StationState};
+
+use super::application::Report;
+use crate::Nanos;
+use crate::events::EventLog;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Crowd {
+    Joined,
+    Left,
+    State(StationState),
+}
+
+/// The lines of one batch of reports.
+pub(super) struct Journal<'a> {
+    log: &'a EventLog,
+    /// Nodes to which the same thing happened, and when it first did.
+    pending: Option<(Crowd, NodeSet, Nanos)>,
+}
+
+impl<'a> Journal<'a> {
+    pub(super) fn new(log: &'a EventLog) -> Self {
+        Self { log, pending: None }
+    }
+
+    pub(super) fn add(&mut self, at: Nanos, report: &Report) {
+        let event = match *report {
+            Report::Ring(event) => event,
+            Report::OwnerLost(node) => {
+                self.flush();
+                let text = format!(
+                    "station {node}'s owner missed its heartbeat; its data is marked invalid"
+                );
+                return self.log.fault(at, "owner_lost", text);
+            }
+        };
+        let (kind, is_fault) = match event {
+            Event::Joined(node) => return self.gather(at, Crowd::Joined, node),
+            Event::Left(node) => return self.gather(at, Crowd::Left, node),
+            // The steps on the way in and out are told by the joining and the leaving.
+            Event::State(
+                _,
+                StationState::Listening | StationState::Joining | StationState::InRing,
+            ) => return,
+            Event::State(_, StationState::DuplicateNode) => ("duplicate_node", true),
+            Event::State(node, state) => return self.gather(at, Crowd::State(state), node),
+            Event::TokenReissued { .. } => ("token_reissued", true),
+            Event::TokenDiscarded(_) => ("token_discarded", true),
+            Event::HoldingTimeout(_) => ("holding_timeout", true),
+            Event::Overlap { .. } => ("area_overlap", true),
+            Event::Version1(_) => ("version1", true),
+            _ => ("configured", false),
+        };
+        self.flush();
+        if is_fault {
+            self.log.fault(at, kind, event)
+        } else {
+            self.log.info(at, kind, event)
+        }
+    }
+
+    fn gather(&mut self, at: Nanos, crowd: Crowd, node: NodeId) {
+        if self.pending.is_some_and(|pending| pending.0 != crowd) {
+            self.flush();
+        }
+        self.pending
+            .get_or_insert((crowd, NodeSet::default(), at))
+            .1
+            .insert(node);
+    }
+
+    fn flush(&mut self) {
+        let Some((crowd, nodes, at)) = self.pending.take() else {
+            return;
+        };
+        let (s, are) = if nodes.len() == 1 {
+            ("", "is")
+        } else {
+            ("s", "are")
+        };
+        match crowd {
+            Crowd::Joined => {
+                self.log
+                    .info(at, "joined", format!("node{s} {nodes} joined the ring"))
+            }
+            Crowd::Left => self
+                .log
+                .fault(at, "left", format!("node{s} {nodes} left the ring")),
+            Crowd::State(state) => {
+                self.log
+                    .info(at, "state", format!("station{s} {nodes} {are} now {state}"))
+            }
+        }
+    }
+}
+
+impl Drop for Journal<'_> {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}

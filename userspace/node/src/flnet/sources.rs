@@ -1,0 +1,148 @@
+//! Where a hosted station's outputs come from: a client's claim, or the config's `publish`.
+
+use fieldring_flnet::wire::UpperStatus;
+use fieldring_flnet::{Area, Areas, NodeId, Outputs};
+use fieldring_shm::host::{ClaimPoll, ClaimReceiver};
+
+use super::config::{OnOwnerLoss, Publish};
+use super::{Config, index};
+use crate::Nanos;
+
+pub(super) struct Claim {
+    pub(super) receiver: ClaimReceiver,
+    /// The spans that the owner was granted. If the station's change, its data is of no use.
+    pub(super) areas: Areas,
+}
+
+#[derive(Default)]
+pub(super) struct Source {
+    pub(super) claim: Option<Box<Claim>>,
+    pub(super) publish: Option<Publish>,
+    on_owner_loss: OnOwnerLoss,
+    counter: u16,
+    /// The node's latest data, as much of it as the stations that mirror it can hold.
+    mirrored: Option<Box<[Vec<u8>; 3]>>,
+}
+
+/// A source for every node number.
+pub(super) struct Sources(Vec<Source>);
+
+impl Sources {
+    pub(super) fn new(config: &Config) -> Self {
+        let mut sources = Self(std::iter::repeat_with(Source::default).take(256).collect());
+        for station in &config.stations {
+            let source = sources.get_mut(station.settings.node);
+            (source.publish, source.on_owner_loss) = (station.publish, station.on_owner_loss);
+            if let Some(Publish::Mirror(original)) = station.publish {
+                let copy = sources.get_mut(original).mirrored.get_or_insert_default();
+                for (area, words) in Area::ALL.into_iter().zip(copy.iter_mut()) {
+                    words.resize(
+                        words
+                            .len()
+                            .max(station.settings.parameters.areas[area].octets()),
+                        0,
+                    );
+                }
+            }
+        }
+        sources
+    }
+
+    pub(super) fn get(&self, node: NodeId) -> &Source {
+        &self.0[index(node)]
+    }
+
+    pub(super) fn get_mut(&mut self, node: NodeId) -> &mut Source {
+        &mut self.0[index(node)]
+    }
+
+    #[inline]
+    pub(super) fn observe(&mut self, node: NodeId, data: [&[u8]; 3]) {
+        if let Some(copy) = &mut self.get_mut(node).mirrored {
+            copy.iter_mut()
+                .zip(data)
+                .for_each(|(copy, data)| copy_padded(copy, data));
+        }
+    }
+
+    /// Brings `outputs` up to date. Returns whether the station's owner has just been lost.
+    #[inline]
+    pub(super) fn refresh(&mut self, now: Nanos, node: NodeId, outputs: &mut Outputs) -> bool {
+        let source = self.get_mut(node);
+        if let Some(claim) = &mut source.claim {
+            let poll = match claim.areas == *outputs.areas() {
+                true => claim.receiver.poll(now, &mut [outputs.data_mut()]),
+                false => ClaimPoll::Unchanged,
+            };
+            match poll {
+                ClaimPoll::Published(status) => {
+                    (outputs.status, outputs.active) = (UpperStatus(status), true)
+                }
+                ClaimPoll::Lost => source.lose_owner(outputs),
+                ClaimPoll::Unchanged => {}
+            }
+            return poll == ClaimPoll::Lost;
+        }
+        match source.publish {
+            None | Some(Publish::Pattern) => return false,
+            Some(Publish::Counter) => {
+                source.counter = source.counter.wrapping_add(1);
+                outputs
+                    .data_mut()
+                    .as_chunks_mut()
+                    .0
+                    .fill(source.counter.to_le_bytes());
+            }
+            Some(Publish::Mirror(original)) => {
+                for (area, words) in Area::ALL.into_iter().zip(
+                    self.get(original)
+                        .mirrored
+                        .iter()
+                        .flat_map(|copy| copy.iter()),
+                ) {
+                    copy_padded(outputs.area_mut(area), words);
+                }
+            }
+        }
+        run_unowned(outputs);
+        false
+    }
+
+    /// Sets the outputs that a station starts with.
+    pub(super) fn initialise(&self, node: NodeId, outputs: &mut Outputs) {
+        if self.get(node).publish == Some(Publish::Pattern) {
+            for area in Area::ALL {
+                for (offset, word) in outputs
+                    .area_mut(area)
+                    .as_chunks_mut()
+                    .0
+                    .iter_mut()
+                    .enumerate()
+                {
+                    *word = [offset as u8, node.get()];
+                }
+            }
+        }
+    }
+}
+
+impl Source {
+    pub(super) fn lose_owner(&self, outputs: &mut Outputs) {
+        outputs.active = false;
+        outputs.status.0 &= !UpperStatus::RUN;
+        if self.on_owner_loss == OnOwnerLoss::Zero {
+            outputs.data_mut().fill(0);
+        }
+    }
+}
+
+/// The status of a station whose data does not depend on a client.
+pub(super) fn run_unowned(outputs: &mut Outputs) {
+    (outputs.status, outputs.active) = (UpperStatus(UpperStatus::RUN), true);
+}
+
+fn copy_padded(to: &mut [u8], from: &[u8]) {
+    let (shared, rest) = to.split_at_mut(from.len().min(to.len()));
+    shared.copy_from_slice(&from[..shared.len()]);
+    rest.fill(0);
+}

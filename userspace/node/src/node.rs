@@ -1,0 +1,223 @@
+//! Starting and stopping a node on a real link.
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use fieldring_link::{Addresses, Carrier, Info, Kind, Link, Monitor, UdpLink, XdpLink};
+use fieldring_shm::host::{Instance, Region};
+use fieldring_shm::monotonic_ns;
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+
+use crate::control::{self, Control, Running};
+use crate::engine::{self, Engine, Parts};
+use crate::events::EventLog;
+use crate::executor::{self, Executor};
+use crate::shutdown::{Shutdown, Threads};
+use crate::{Config, Error, Status, flnet, metrics};
+
+/// How often the queues from the engine are emptied.
+const PUMP_PERIOD: Duration = Duration::from_millis(20);
+
+/// A running node. Dropping it stops it and removes all that it made.
+pub struct Node {
+    // Dropped in this order: clients first, since they need the engine to let go of claims.
+    _threads: Threads,
+    engine: EngineThread,
+    _addresses: Option<Addresses>,
+    _instance: Instance,
+}
+
+struct EngineThread {
+    node: Arc<Running>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Node {
+    /// Starts a node in the network namespace of the calling thread.
+    pub fn start(config: &Config) -> Result<Self, Error> {
+        let cpus = config.cpu.map(single_cpu).transpose()?;
+        // The name comes first: a second instance must not touch the first one's interface.
+        let (instance, region) =
+            Instance::create(&config.name, &config.access, &engine::sections(config))?;
+        let addresses = config
+            .flnet
+            .as_ref()
+            .and_then(flnet::Config::addresses_to_add);
+        let addresses = addresses
+            .map(|list| Addresses::add(config.interface(), &list))
+            .transpose()?;
+        let engine = if config.kind == Kind::Udp {
+            let link = UdpLink::open(&config.link)?;
+            EngineThread::start(
+                config,
+                (link.info().clone(), link.monitor()),
+                link,
+                region,
+                cpus,
+            )?
+        } else {
+            let link = XdpLink::open(&config.link)?;
+            EngineThread::start(
+                config,
+                (link.info().clone(), link.monitor()),
+                link,
+                region,
+                cpus,
+            )?
+        };
+        let node = &engine.node;
+        let mut threads = Threads::new()?;
+        if let Some(settings) = config.flnet.as_ref().and_then(|flnet| flnet.command_server) {
+            flnet::start_command_server(settings, node, &mut threads)?;
+        }
+        if let Some(address) = config.metrics {
+            metrics::start(address, Arc::clone(node), &mut threads)?;
+        }
+        let listener = instance
+            .listener()
+            .try_clone()
+            .map_err(Error::cannot("share the control socket"))?;
+        control::listen(listener, Arc::clone(node), &mut threads)?;
+        let node = Arc::clone(node);
+        threads.spawn("pump", move |shutdown| pump(&node, &shutdown))?;
+        Ok(Self {
+            _threads: threads,
+            engine,
+            _addresses: addresses,
+            _instance: instance,
+        })
+    }
+
+    /// Its state now.
+    pub fn status(&self) -> Result<Status, Error> {
+        self.engine
+            .node
+            .status()
+            .map_err(|refusal| Error::Other(refusal.message))
+    }
+
+    /// Whether its engine still runs and answers. It fails only through a defect.
+    pub fn is_running(&self) -> bool {
+        (&self.engine.node.engine as &dyn Executor)
+            .ask(|_, _| ())
+            .is_ok()
+    }
+}
+
+fn single_cpu(cpu: usize) -> Result<CpuSet, Error> {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).map_err(Error::cannot("list the CPUs"))?;
+    let usable: Vec<usize> = (0..CpuSet::count())
+        .filter(|&cpu| allowed.is_set(cpu) == Ok(true))
+        .collect();
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu)
+        .map_err(Error::cannot(format!("use CPU {cpu}")))?;
+    // An isolated core is outside the inherited set and yet can be used, so try it.
+    let trial = thread::spawn(move || sched_setaffinity(Pid::from_raw(0), &cpus).is_ok());
+    match trial.join() {
+        Ok(true) => Ok(cpus),
+        _ => Err(Error::Other(format!(
+            "cannot pin the engine to CPU {cpu}; set `cpu` to one of {usable:?}, or remove it"
+        ))),
+    }
+}
+
+impl EngineThread {
+    fn start<L: Link + Send + 'static>(
+        config: &Config,
+        (info, monitor): (Info, Monitor),
+        link: L,
+        region: Region,
+        cpus: Option<CpuSet>,
+    ) -> Result<Self, Error> {
+        let events = Arc::new(EventLog::new(Some(&config.name)));
+        let now = monotonic_ns();
+        info.notes
+            .iter()
+            .for_each(|note| events.info(now, "link", note));
+        let mut config = config.clone();
+        config.link.network = info.network;
+        let parts = Parts {
+            link,
+            link_speed: info.speed,
+            region,
+            events: &events,
+            now,
+            seed: fastrand::u64(..),
+        };
+        let (engine, services) = Engine::new(&config, parts)?;
+        let (remote, inbox) = executor::channel()?;
+        let poll = config.poll;
+        let thread = thread::Builder::new().name("engine".into()).spawn(move || {
+            if let Some(cpus) = cpus {
+                let _ = sched_setaffinity(Pid::from_raw(0), &cpus);
+            }
+            // The default of 50 µs would be added to every sleep.
+            let _ = nix::sys::prctl::set_timerslack(1);
+            engine.run(inbox, poll);
+        });
+        let thread = Some(thread.map_err(Error::cannot("start the engine thread"))?);
+        let control = Control {
+            config,
+            services,
+            events,
+            link: Some((info, monitor)),
+            started_at: now,
+        };
+        Ok(Self {
+            node: Arc::new(Running {
+                control,
+                engine: remote,
+            }),
+            thread,
+        })
+    }
+}
+
+impl Drop for EngineThread {
+    fn drop(&mut self) {
+        let engine: &dyn Executor = &self.node.engine;
+        self.node.control.pump(engine);
+        let _ = engine.ask(|machines, _| machines.is_stopping = true);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Empties the queues from the engine, and reports changes of the carrier.
+fn pump(node: &Running, shutdown: &Shutdown) {
+    let Control {
+        config,
+        events,
+        link,
+        ..
+    } = &node.control;
+    let mut carrier = Carrier::Up;
+    for round in (0u64..).take_while(|_| shutdown.sleep(PUMP_PERIOD)) {
+        node.control.pump(&node.engine);
+        let Some((_, monitor)) = link.as_ref().filter(|_| round % 10 == 0) else {
+            continue;
+        };
+        let (before, interface) = (
+            std::mem::replace(&mut carrier, monitor.carrier()),
+            config.interface(),
+        );
+        match carrier {
+            _ if carrier == before => {}
+            Carrier::Up => events.info(monotonic_ns(), "carrier", format!("{interface} is up")),
+            Carrier::Gone => events.fault(
+                monotonic_ns(),
+                "carrier",
+                format!("{interface} is gone; restart the node when it is back"),
+            ),
+            _ => events.fault(
+                monotonic_ns(),
+                "carrier",
+                format!("{interface} has no carrier; check the cable"),
+            ),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! What `status` reports.
+
+use std::path::PathBuf;
+
+use fieldring_link::{Carrier, Counters, Info, KernelStatistics};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use crate::{LoggedEvent, flnet};
+
+/// The state of a running node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The name of the instance.
+    pub name: String,
+    /// The release that it runs.
+    pub version: String,
+    /// Its process.
+    pub pid: u32,
+    /// How long it has run, in seconds.
+    pub uptime_s: f64,
+    /// `busy` or `sleep`.
+    pub poll: String,
+    /// The core that the engine is pinned to.
+    pub cpu: Option<usize>,
+    /// Its table of tags.
+    pub tags: Option<PathBuf>,
+    /// Its link; absent in the simulator.
+    pub link: Option<LinkStatus>,
+    /// The share of received frames that it drops on purpose.
+    pub injected_loss: f64,
+    /// FL-net, if configured.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flnet: Option<flnet::Status>,
+    /// The other configured protocols, by the name of their table.
+    #[serde(flatten)]
+    pub protocols: Map<String, Value>,
+    /// The number of events so far.
+    pub events_total: u64,
+    /// The number of them that were faults.
+    pub faults_total: u64,
+    /// The latest events, oldest first.
+    pub events: Vec<LoggedEvent>,
+}
+
+/// The state of a node's link.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LinkStatus {
+    /// What it is.
+    #[serde(flatten)]
+    pub info: Info,
+    /// Whether the cable is up.
+    pub carrier: Carrier,
+    /// What has passed through it.
+    pub counters: Counters,
+    /// What the kernel counts.
+    pub kernel: Option<KernelStatistics>,
+}
