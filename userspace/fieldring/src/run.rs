@@ -1,0 +1,84 @@
+//! `fieldring run`.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use fieldring_node::{Config, Node};
+
+use crate::{Global, Usage};
+
+/// How often the engines are asked for a sign of life, and systemd is told of it.
+const WATCH_PERIOD: Duration = Duration::from_millis(500);
+
+/// Run nodes until SIGINT or SIGTERM
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  sudo fieldring run configs/cell1.toml")]
+pub(crate) struct Args {
+    /// A config file for each interface
+    #[arg(required = true)]
+    configs: Vec<PathBuf>,
+}
+
+pub(crate) fn run(args: Args, _global: &Global) -> anyhow::Result<()> {
+    let configs: Vec<Config> = args
+        .configs
+        .iter()
+        .map(|file| Config::load(file))
+        .collect::<Result<_, _>>()?;
+    for (place, config) in configs.iter().enumerate() {
+        if let Some(first) = configs[..place]
+            .iter()
+            .find(|first| first.name() == config.name())
+        {
+            let (first, second) = (first.file().display(), config.file().display());
+            bail!(Usage(format!(
+                "{first} and {second} both have name = \"{}\"; give each its own",
+                config.name()
+            )));
+        }
+    }
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    // Before anything is made, so that a signal during the start still removes it all.
+    let stop = crate::signals::Stop::catch()?;
+    let mut nodes = Vec::new();
+    for config in &configs {
+        nodes.push(Node::start(config).with_context(|| format!("cannot start {}", config.name()))?);
+        tracing::info!(node = %config.name(), "running on {}", config.interface());
+    }
+    notify_systemd("READY=1");
+    while !stop.wait(WATCH_PERIOD) {
+        if let Some(place) = nodes.iter().position(|node| !node.is_running()) {
+            bail!(
+                "the engine of {} has stopped; please report the lines above as a bug",
+                configs[place].name()
+            );
+        }
+        notify_systemd("WATCHDOG=1");
+    }
+    notify_systemd("STOPPING=1");
+    Ok(())
+}
+
+/// The protocol of sd_notify(3): one datagram, if systemd has asked for it.
+fn notify_systemd(state: &str) {
+    let Some(path) = std::env::var_os("NOTIFY_SOCKET") else {
+        return;
+    };
+    let address = match path.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&path),
+    };
+    if let Err(error) = address
+        .and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address))
+    {
+        tracing::warn!("cannot tell systemd {state}: {error}");
+    }
+}
