@@ -43,6 +43,7 @@ pub mod image;
 pub mod instance;
 pub mod layout;
 mod mapping;
+pub mod mechatrolink;
 mod publisher;
 pub mod seqlock;
 #[cfg(feature = "tags")]

@@ -30,6 +30,14 @@
 /* The transaction code of a vendor request, which its receiver answers. */
 #define FIELDRING_VENDOR_REQUEST 65016
 
+/* Type 24 servo commands, for fieldring_ml_stage_servo. */
+#define FIELDRING_ML_SMON 0x30
+#define FIELDRING_ML_SV_ON 0x31
+#define FIELDRING_ML_SV_OFF 0x32
+#define FIELDRING_ML_INTERPOLATE 0x34
+#define FIELDRING_ML_POSING 0x35
+#define FIELDRING_ML_FEED 0x36
+
 /**
  * How a call ended. Every error is negative; later releases may add more.
  */
@@ -95,6 +103,16 @@ typedef struct fieldring_image fieldring_image;
  * Incoming transparent messages and vendor requests.
  */
 typedef struct fieldring_listener fieldring_listener;
+
+/**
+ * Type 24 slaves, held until they are released or the process ends. Either stops them.
+ */
+typedef struct fieldring_ml_claim fieldring_ml_claim;
+
+/**
+ * A view of a running node's Type 24 network.
+ */
+typedef struct fieldring_ml_client fieldring_ml_client;
 
 /**
  * A table of tags.
@@ -200,6 +218,80 @@ typedef struct {
    */
   bool valid;
 } fieldring_window;
+
+/**
+ * A Type 24 slave as of one cycle.
+ */
+typedef struct {
+  /**
+   * Nanoseconds since it last answered; UINT64_MAX if it never has.
+   */
+  uint64_t age_ns;
+  /**
+   * How often it has answered.
+   */
+  uint64_t updates;
+  /**
+   * The number of its faults. Each has turned a servo off.
+   */
+  uint64_t faults;
+  /**
+   * A servo's position, if `has_motion`.
+   */
+  int32_t position;
+  /**
+   * Its speed, likewise.
+   */
+  int32_t speed;
+  /**
+   * Its address.
+   */
+  uint8_t address;
+  /**
+   * 0 unknown to the node, 1 disconnected, 2 asynchronous, 3 synchronous, 4 disconnecting.
+   */
+  uint8_t state;
+  /**
+   * Its profile: 0x10 for a servo, 0x30 for I/O.
+   */
+  uint8_t profile;
+  /**
+   * The size of its PDUs.
+   */
+  uint8_t size;
+  /**
+   * The size of their data, such as outputs and inputs, which starts at offset 4.
+   */
+  uint8_t data_size;
+  /**
+   * What was wrong with the command (CMD_ALM): from 8, it was refused.
+   */
+  uint8_t command_alarm;
+  /**
+   * The PDUs can be acted on. If not, the application behind a slave goes to its safe state.
+   */
+  bool valid;
+  /**
+   * The response reports an alarm.
+   */
+  bool alarm;
+  /**
+   * The response answers a servo command.
+   */
+  bool has_motion;
+  /**
+   * It is valid, and its motor is powered.
+   */
+  bool servo_on;
+  /**
+   * Its last command.
+   */
+  uint8_t command[64];
+  /**
+   * Its last response.
+   */
+  uint8_t response[64];
+} fieldring_ml_slave;
 
 /**
  * A message, in either direction. Start from all zeros.
@@ -445,6 +537,86 @@ fieldring_result fieldring_image_publish(fieldring_image *image, uint16_t status
  * otherwise NULL. The next call may free it.
  */
 const char *fieldring_image_news(fieldring_image *image);
+
+/**
+ * Attaches to the Type 24 network of the node called `name`, or with NULL, of the only one.
+ */
+fieldring_result fieldring_ml_attach(const char *name, fieldring_ml_client **client);
+
+/**
+ * Frees the client. Its claims stay.
+ */
+void fieldring_ml_detach(fieldring_ml_client *client);
+
+/**
+ * Reads the slaves at `count` addresses, all from one cycle. After an error none is valid.
+ */
+fieldring_result fieldring_ml_read(fieldring_ml_client *client,
+                                   const uint8_t *addresses,
+                                   size_t count,
+                                   fieldring_ml_slave *slaves);
+
+/**
+ * Sleeps until the next Type 24 exchange is over. `cycles`, unless NULL, gets their number.
+ */
+fieldring_result fieldring_ml_wait_cycle(fieldring_ml_client *client,
+                                         uint32_t timeout_ms,
+                                         uint64_t *cycles);
+
+/**
+ * Takes slaves: their commands on a master, their responses on a host of slaves. They stop after
+ * `heartbeat_ms` without a publication; 0 sets no limit.
+ */
+fieldring_result fieldring_ml_claim_slaves(const fieldring_ml_client *client,
+                                           const uint8_t *addresses,
+                                           size_t count,
+                                           uint32_t heartbeat_ms,
+                                           fieldring_ml_claim **claim);
+
+/**
+ * Gives the slaves up, which stops them, and frees the claim.
+ */
+void fieldring_ml_release(fieldring_ml_claim *claim);
+
+/**
+ * Stages a slave's PDU, which is filled up with zeros. The node sets the watchdog counts.
+ */
+fieldring_result fieldring_ml_stage(fieldring_ml_claim *claim,
+                                    uint8_t address,
+                                    const uint8_t *pdu,
+                                    size_t size);
+
+/**
+ * Stages an I/O device's outputs on a master, or its inputs on a host of slaves.
+ */
+fieldring_result fieldring_ml_stage_data(fieldring_ml_claim *claim,
+                                         uint8_t address,
+                                         const uint8_t *data,
+                                         size_t size);
+
+/**
+ * Stages a servo command such as FIELDRING_ML_POSING, which takes the arguments that it needs.
+ * Units are counts and seconds; an acceleration of 0 is the drive's limit.
+ */
+fieldring_result fieldring_ml_stage_servo(fieldring_ml_claim *claim,
+                                          uint8_t address,
+                                          uint8_t command,
+                                          int32_t position,
+                                          int32_t speed,
+                                          uint32_t acceleration);
+
+/**
+ * On a host of slaves: stages the device's alarm code, or 0 when its cause is gone.
+ */
+fieldring_result fieldring_ml_stage_alarm(fieldring_ml_claim *claim,
+                                          uint8_t address,
+                                          uint16_t code);
+
+/**
+ * Publishes what was staged, which may be nothing. It counts as a heartbeat. After the node has
+ * restarted, this claims the slaves anew and drops what was staged for the old node.
+ */
+fieldring_result fieldring_ml_publish(fieldring_ml_claim *claim);
 
 /**
  * Sends a message and waits for its acknowledgement, or for a service's response. `response` may

@@ -6,6 +6,7 @@
 pub mod claim;
 pub mod client;
 pub mod image;
+pub mod mechatrolink;
 pub mod message;
 mod pointer;
 pub mod result;

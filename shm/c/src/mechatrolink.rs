@@ -84,10 +84,20 @@ impl From<&inner::Slave> for MlSlave {
 
 /// Attaches to the Type 24 network of the node called `name`, or with NULL, of the only one.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn fieldring_ml_attach(name: *const c_char, client: Option<&mut *mut MlClient>) -> Code {
+pub unsafe extern "C" fn fieldring_ml_attach(
+    name: *const c_char,
+    client: Option<&mut *mut MlClient>,
+) -> Code {
     // SAFETY: the header's rules.
     let attach = || inner::Client::attach(unsafe { text(name) }?);
-    call(|| create(client, || Ok(MlClient { inner: attach()?, slaves: Vec::with_capacity(256) })))
+    call(|| {
+        create(client, || {
+            Ok(MlClient {
+                inner: attach()?,
+                slaves: Vec::with_capacity(256),
+            })
+        })
+    })
 }
 
 /// Frees the client. Its claims stay.
@@ -98,10 +108,20 @@ pub extern "C" fn fieldring_ml_detach(client: Option<Box<MlClient>>) {
 
 /// Reads the slaves at `count` addresses, all from one cycle. After an error none is valid.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn fieldring_ml_read(client: Option<&mut MlClient>, addresses: *const u8, count: usize, slaves: *mut MlSlave) -> Code {
+pub unsafe extern "C" fn fieldring_ml_read(
+    client: Option<&mut MlClient>,
+    addresses: *const u8,
+    count: usize,
+    slaves: *mut MlSlave,
+) -> Code {
     call(|| {
         // SAFETY: the header's rules. The results are only written, so they may be uninitialised.
-        let (addresses, results) = unsafe { (slice(addresses, count)?, slice_mut(slaves.cast::<std::mem::MaybeUninit<MlSlave>>(), count)?) };
+        let (addresses, results) = unsafe {
+            (
+                slice(addresses, count)?,
+                slice_mut(slaves.cast::<std::mem::MaybeUninit<MlSlave>>(), count)?,
+            )
+        };
         let MlClient { inner, slaves } = need(client)?;
         slaves.clear();
         slaves.extend(addresses.iter().copied().map(inner::Slave::new));
@@ -115,8 +135,16 @@ pub unsafe extern "C" fn fieldring_ml_read(client: Option<&mut MlClient>, addres
 
 /// Sleeps until the next Type 24 exchange is over. `cycles`, unless NULL, gets their number.
 #[unsafe(no_mangle)]
-pub extern "C" fn fieldring_ml_wait_cycle(client: Option<&mut MlClient>, timeout_ms: u32, cycles: Option<&mut u64>) -> Code {
-    call(|| report(cycles, || need(client)?.inner.wait_cycle(milliseconds(timeout_ms))))
+pub extern "C" fn fieldring_ml_wait_cycle(
+    client: Option<&mut MlClient>,
+    timeout_ms: u32,
+    cycles: Option<&mut u64>,
+) -> Code {
+    call(|| {
+        report(cycles, || {
+            need(client)?.inner.wait_cycle(milliseconds(timeout_ms))
+        })
+    })
 }
 
 /// Takes slaves: their commands on a master, their responses on a host of slaves. They stop after
@@ -129,8 +157,13 @@ pub unsafe extern "C" fn fieldring_ml_claim_slaves(
     heartbeat_ms: u32,
     claim: Option<&mut *mut MlClaim>,
 ) -> Code {
-    // SAFETY: the header's rules.
-    let make = || need(client)?.inner.claim(unsafe { slice(addresses, count) }?, milliseconds(heartbeat_ms));
+    let make = || {
+        // SAFETY: the header's rules.
+        let addresses = unsafe { slice(addresses, count) }?;
+        need(client)?
+            .inner
+            .claim(addresses, milliseconds(heartbeat_ms))
+    };
     call(|| create(claim, || make().map(MlClaim)))
 }
 
@@ -142,28 +175,56 @@ pub extern "C" fn fieldring_ml_release(claim: Option<Box<MlClaim>>) {
 
 /// Stages a slave's PDU, which is filled up with zeros. The node sets the watchdog counts.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn fieldring_ml_stage(claim: Option<&mut MlClaim>, address: u8, pdu: *const u8, size: usize) -> Code {
+pub unsafe extern "C" fn fieldring_ml_stage(
+    claim: Option<&mut MlClaim>,
+    address: u8,
+    pdu: *const u8,
+    size: usize,
+) -> Code {
     // SAFETY: the header's rules.
     call(|| need(claim)?.0.stage(address, unsafe { slice(pdu, size) }?))
 }
 
 /// Stages an I/O device's outputs on a master, or its inputs on a host of slaves.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn fieldring_ml_stage_data(claim: Option<&mut MlClaim>, address: u8, data: *const u8, size: usize) -> Code {
-    // SAFETY: the header's rules.
-    call(|| need(claim)?.0.stage_data(address, unsafe { slice(data, size) }?))
+pub unsafe extern "C" fn fieldring_ml_stage_data(
+    claim: Option<&mut MlClaim>,
+    address: u8,
+    data: *const u8,
+    size: usize,
+) -> Code {
+    call(|| {
+        // SAFETY: the header's rules.
+        let data = unsafe { slice(data, size) }?;
+        need(claim)?.0.stage_data(address, data)
+    })
 }
 
 /// Stages a servo command such as FIELDRING_ML_POSING, which takes the arguments that it needs.
 /// Units are counts and seconds; an acceleration of 0 is the drive's limit.
 #[unsafe(no_mangle)]
-pub extern "C" fn fieldring_ml_stage_servo(claim: Option<&mut MlClaim>, address: u8, command: u8, position: i32, speed: i32, acceleration: u32) -> Code {
-    call(|| need(claim)?.0.stage_servo(address, servo(command, position, speed, acceleration)?))
+pub extern "C" fn fieldring_ml_stage_servo(
+    claim: Option<&mut MlClaim>,
+    address: u8,
+    command: u8,
+    position: i32,
+    speed: i32,
+    acceleration: u32,
+) -> Code {
+    call(|| {
+        need(claim)?
+            .0
+            .stage_servo(address, servo(command, position, speed, acceleration)?)
+    })
 }
 
 /// On a host of slaves: stages the device's alarm code, or 0 when its cause is gone.
 #[unsafe(no_mangle)]
-pub extern "C" fn fieldring_ml_stage_alarm(claim: Option<&mut MlClaim>, address: u8, code: u16) -> Code {
+pub extern "C" fn fieldring_ml_stage_alarm(
+    claim: Option<&mut MlClaim>,
+    address: u8,
+    code: u16,
+) -> Code {
     call(|| need(claim)?.0.stage_alarm(address, code))
 }
 
@@ -180,8 +241,19 @@ fn servo(command: u8, position: i32, speed: i32, acceleration: u32) -> Result<Se
         0x31 => Servo::On,
         0x32 => Servo::Off,
         0x34 => Servo::Interpolate(position),
-        0x35 => Servo::Posing { position, speed, acceleration },
-        0x36 => Servo::Feed { speed, acceleration },
-        _ => return Err(Error::Invalid(format!("{command:#04x} is not a servo command; stage it as a PDU"))),
+        0x35 => Servo::Posing {
+            position,
+            speed,
+            acceleration,
+        },
+        0x36 => Servo::Feed {
+            speed,
+            acceleration,
+        },
+        _ => {
+            return Err(Error::Invalid(format!(
+                "{command:#04x} is not a servo command; stage it as a PDU"
+            )));
+        }
     })
 }

@@ -8,6 +8,7 @@ For example::
         node.claim(1).publish(area2=[press.area2[0] + 1])
 """
 
+from . import mechatrolink
 from ._claim import ALARM, RUN, STOP, WARNING, Claim
 from ._errors import (
     Busy,
@@ -50,4 +51,5 @@ __all__ = [
     "Timeout",
     "WrongVersion",
     "attach",
+    "mechatrolink",
 ]

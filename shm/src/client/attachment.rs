@@ -133,7 +133,12 @@ impl Attachment {
                 std::thread::sleep(left.min(Duration::from_millis(10)));
                 return Err(error);
             }
-            let fields = self.region.array(offset);
+            // A restarted node may have a smaller region.
+            let fields = self
+                .region
+                .get(offset / 8..)
+                .and_then(<[_]>::first_chunk)
+                .ok_or(Error::NodeDown)?;
             let count = cycle::count(fields);
             if count != *first.get_or_insert(count) {
                 return Ok(count);

@@ -45,7 +45,11 @@ pub struct ClaimedSlave {
 impl ClaimedSlave {
     /// Describes a slave.
     pub fn new(address: u8, bytes: u8, legacy: bool) -> Self {
-        Self { address, bytes, legacy }
+        Self {
+            address,
+            bytes,
+            legacy,
+        }
     }
 
     pub(super) fn entry_bytes(&self) -> usize {
@@ -113,10 +117,26 @@ impl Servo {
             Self::On => (0x31, 0, 0, 0),
             Self::Off => (0x32, 0, 0, 0),
             Self::Interpolate(position) => (0x34, position, 0, 0),
-            Self::Posing { position, speed, acceleration } => (0x35, position, speed, acceleration),
-            Self::Feed { speed, acceleration } => (0x36, 0, speed, acceleration),
+            Self::Posing {
+                position,
+                speed,
+                acceleration,
+            } => (0x35, position, speed, acceleration),
+            Self::Feed {
+                speed,
+                acceleration,
+            } => (0x36, 0, speed, acceleration),
         };
-        bytemuck::cast([code, 0, 0, position.cast_unsigned(), speed.cast_unsigned(), acceleration, acceleration, 0])
+        bytemuck::cast([
+            code,
+            0,
+            0,
+            position.cast_unsigned(),
+            speed.cast_unsigned(),
+            acceleration,
+            acceleration,
+            0,
+        ])
     }
 }
 
@@ -135,11 +155,23 @@ pub struct Claim {
 }
 
 impl Claim {
-    pub(super) fn new(attachment: Attachment, addresses: &[u8], heartbeat: Duration) -> Result<Self> {
-        let heartbeat_ms = u32::try_from(heartbeat.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
-        let mut request = serde_json::json!(ClaimRequest { slaves: addresses.to_vec(), heartbeat_ms });
+    pub(super) fn new(
+        attachment: Attachment,
+        addresses: &[u8],
+        heartbeat: Duration,
+    ) -> Result<Self> {
+        let heartbeat_ms =
+            u32::try_from(heartbeat.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
+        let mut request = serde_json::json!(ClaimRequest {
+            slaves: addresses.to_vec(),
+            heartbeat_ms
+        });
         request["op"] = ClaimRequest::OP.into();
-        let mut claim = Self { lease: Lease::new(attachment, request)?, payload: Vec::new(), entries: Vec::new() };
+        let mut claim = Self {
+            lease: Lease::new(attachment, request)?,
+            payload: Vec::new(),
+            entries: Vec::new(),
+        };
         claim.lay_out();
         Ok(claim)
     }
@@ -149,7 +181,11 @@ impl Claim {
     pub fn stage(&mut self, address: u8, pdu: &[u8]) -> Result<()> {
         let (slave, entry) = self.entry(address)?;
         if pdu.len() > slave.bytes.into() {
-            return Err(Error::Invalid(format!("{} bytes do not fit slave {address}, whose PDUs have {}", pdu.len(), slave.bytes)));
+            return Err(Error::Invalid(format!(
+                "{} bytes do not fit slave {address}, whose PDUs have {}",
+                pdu.len(),
+                slave.bytes
+            )));
         }
         let (written, rest) = entry[ENTRY_HEADER..].split_at_mut(pdu.len());
         written.copy_from_slice(pdu);
@@ -169,7 +205,11 @@ impl Claim {
         let (slave, _) = self.entry(address)?;
         let room = data(slave.legacy, slave.bytes.min(MAX_PDU as u8));
         if octets.len() > room.len() {
-            return Err(Error::Invalid(format!("{} bytes do not fit slave {address}, which has {} of data", octets.len(), room.len())));
+            return Err(Error::Invalid(format!(
+                "{} bytes do not fit slave {address}, which has {} of data",
+                octets.len(),
+                room.len()
+            )));
         }
         let mut pdu = [0; MAX_PDU];
         pdu[0] = if slave.legacy { 0x50 } else { 0x20 };
@@ -181,7 +221,9 @@ impl Claim {
     /// latches it until the master clears it.
     pub fn stage_alarm(&mut self, address: u8, code: u16) -> Result<()> {
         if self.lease.grant.role != Role::Slaves {
-            return Err(Error::Invalid("only the application behind a hosted slave raises alarms".into()));
+            return Err(Error::Invalid(
+                "only the application behind a hosted slave raises alarms".into(),
+            ));
         }
         self.entry(address)?.1[4..6].copy_from_slice(&code.to_le_bytes());
         Ok(())

@@ -32,26 +32,47 @@ impl Section {
         let region = &attachment.region;
         let table = &region[header::SECTIONS / 8..header::BYTES / 8];
         let count = region.at(header::SECTION_COUNT).load(Relaxed) as usize;
-        let mut entries = table.as_chunks::<4>().0.iter().take(count).map(|entry| entry.each_ref().map(|word| word.load(Relaxed)));
-        let Some([_, version, offset, _]) = entries.find(|entry| entry[0] == layout::KIND.into()) else {
-            return Err(Error::Invalid(format!("{} does not run Type 24: its config has no [mechatrolink]", attachment.name)));
+        let mut entries = table
+            .as_chunks::<4>()
+            .0
+            .iter()
+            .take(count)
+            .map(|entry| entry.each_ref().map(|word| word.load(Relaxed)));
+        let Some([_, version, offset, _]) =
+            entries.find(|entry| entry[0] == u64::from(layout::KIND))
+        else {
+            return Err(Error::Invalid(format!(
+                "{} does not run Type 24: its config has no [mechatrolink]",
+                attachment.name
+            )));
         };
-        if version != layout::VERSION.into() {
-            return Err(Error::Version { found: version as u32, expected: layout::VERSION });
+        if version != u64::from(layout::VERSION) {
+            return Err(Error::Version {
+                found: version as u32,
+                expected: layout::VERSION,
+            });
         }
         let outside = || Error::Protocol("a Type 24 section outside its region".into());
-        let memory = region.part(offset as usize, layout::BYTES).ok_or_else(outside)?;
-        Ok(Self { memory, offset: offset as usize, generation: attachment.generation })
+        let memory = region
+            .part(offset as usize, layout::BYTES)
+            .ok_or_else(outside)?;
+        Ok(Self {
+            memory,
+            offset: offset as usize,
+            generation: attachment.generation,
+        })
     }
 
     #[inline]
     fn copy(&self, slave: &mut Slave) {
-        let slot = &self.memory[(layout::SLOTS + usize::from(slave.address) * layout::SLOT_BYTES) / 8..];
+        let slot =
+            &self.memory[(layout::SLOTS + usize::from(slave.address) * layout::SLOT_BYTES) / 8..];
         let word = |offset: usize| slot[offset / 8].load(Relaxed);
         let [flags, state, profile, size, ..] = word(layout::STATUS).to_le_bytes();
         (slave.valid, slave.legacy) = (flags & layout::VALID != 0, flags & layout::LEGACY != 0);
         (slave.state, slave.profile, slave.size) = (state, profile, size.min(MAX_PDU as u8));
-        [slave.updated_ns, slave.updates, slave.faults] = [layout::UPDATED, layout::UPDATES, layout::FAULTS].map(word);
+        [slave.updated_ns, slave.updates, slave.faults] =
+            [layout::UPDATED, layout::UPDATES, layout::FAULTS].map(word);
         words::load(slot, layout::COMMAND, &mut slave.command);
         words::load(slot, layout::RESPONSE, &mut slave.response);
     }
@@ -61,7 +82,10 @@ impl Client {
     /// Attaches to the node of this name, or with `None`, to the only one that runs.
     pub fn attach<'a>(name: impl Into<Option<&'a str>>) -> Result<Self> {
         let attachment = Attachment::open(&instance::resolve(name.into())?)?;
-        Ok(Self { section: Section::find(&attachment)?, attachment })
+        Ok(Self {
+            section: Section::find(&attachment)?,
+            attachment,
+        })
     }
 
     /// What the node is on its network.
@@ -85,7 +109,10 @@ impl Client {
     /// Brings several slaves up to date, all from one cycle. After an error none is valid.
     pub fn read(&mut self, slaves: &mut [Slave]) -> Result<()> {
         let result = self.ensure().and_then(|()| {
-            let Self { section, attachment } = self;
+            let Self {
+                section,
+                attachment,
+            } = self;
             let mut copy = || slaves.iter_mut().for_each(|slave| section.copy(slave));
             let attempt = || seqlock::try_read(section.memory.at(layout::SEQUENCE), &mut copy);
             // An update that never ends may be the node's last.

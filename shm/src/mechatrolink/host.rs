@@ -11,7 +11,11 @@ use crate::host::{ClaimPoll, ClaimReceiver, Memory, Section};
 use crate::{Error, Result, cycle, seqlock, words};
 
 /// The section to ask a region for.
-pub const SECTION: Section = Section { kind: layout::KIND, version: layout::VERSION, bytes: layout::BYTES };
+pub const SECTION: Section = Section {
+    kind: layout::KIND,
+    version: layout::VERSION,
+    bytes: layout::BYTES,
+};
 
 /// What goes into a slave's slot. [`Slave`](super::Slave) explains the fields.
 #[derive(Clone, Copy, Debug)]
@@ -42,16 +46,26 @@ pub struct Writer {
 impl Writer {
     /// Takes the memory of [`SECTION`].
     pub fn new(memory: Memory, role: Role) -> Result<Self> {
-        let memory = memory.part(0, layout::BYTES).ok_or_else(|| Error::Invalid("this memory is not a Type 24 section".into()))?;
+        let memory = memory
+            .part(0, layout::BYTES)
+            .ok_or_else(|| Error::Invalid("this memory is not a Type 24 section".into()))?;
         memory.at(layout::ROLE).store(role as u64, Relaxed);
-        Ok(Self { memory, role, sequence: seqlock::Writer::default(), cycles: cycle::Counter::default(), updated: Box::new([(0, 0); 256]) })
+        Ok(Self {
+            memory,
+            role,
+            sequence: seqlock::Writer::default(),
+            cycles: cycle::Counter::default(),
+            updated: Box::new([(0, 0); 256]),
+        })
     }
 
     /// Stores slaves as one update.
     #[inline]
     pub fn store<'a>(&mut self, now: u64, slaves: impl Iterator<Item = Slot<'a>>) {
         self.sequence.write(self.memory.at(layout::SEQUENCE), || {
-            self.memory.at(layout::ROLE).store(self.role as u64, Relaxed);
+            self.memory
+                .at(layout::ROLE)
+                .store(self.role as u64, Relaxed);
             for slave in slaves {
                 let index = usize::from(slave.address);
                 let slot = &self.memory[(layout::SLOTS + index * layout::SLOT_BYTES) / 8..];
@@ -59,9 +73,12 @@ impl Writer {
                 if std::mem::replace(updates, slave.updates) != slave.updates {
                     *updated_ns = now;
                 }
-                let flags = if slave.valid { layout::VALID } else { 0 } | if slave.legacy { layout::LEGACY } else { 0 };
-                let [command, response] = [slave.command, slave.response].map(|pdu| &pdu[..pdu.len().min(MAX_PDU)]);
-                let status = u32::from_le_bytes([flags, slave.state, slave.profile, response.len() as u8]);
+                let flags = if slave.valid { layout::VALID } else { 0 }
+                    | if slave.legacy { layout::LEGACY } else { 0 };
+                let [command, response] =
+                    [slave.command, slave.response].map(|pdu| &pdu[..pdu.len().min(MAX_PDU)]);
+                let status =
+                    u32::from_le_bytes([flags, slave.state, slave.profile, response.len() as u8]);
                 slot[layout::STATUS / 8].store(status.into(), Relaxed);
                 slot[layout::UPDATED / 8].store(*updated_ns, Relaxed);
                 slot[layout::UPDATES / 8].store(slave.updates, Relaxed);
@@ -107,7 +124,14 @@ impl Receiver {
     pub fn new(grant: &ClaimGrant, heartbeat: Duration) -> Result<(Self, OwnedFd)> {
         let (receiver, descriptor) = ClaimReceiver::new(grant.payload_bytes(), heartbeat)?;
         let slaves = grant.slaves.iter().map(|&slave| (slave, 0)).collect();
-        Ok((Self { receiver, payload: vec![0; grant.payload_bytes()], slaves }, descriptor))
+        Ok((
+            Self {
+                receiver,
+                payload: vec![0; grant.payload_bytes()],
+                slaves,
+            },
+            descriptor,
+        ))
     }
 
     /// The claimed addresses.

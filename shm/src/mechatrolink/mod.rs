@@ -9,12 +9,14 @@
 //!
 //! let mut client = Client::attach("motion")?;
 //! let mut axes = client.claim(&[3], Duration::from_millis(100))?;
+//! let mut command = Servo::On;
 //! loop {
-//!     client.wait_cycle(Duration::from_millis(100))?;
-//!     let axis = client.slave(3)?;
-//!     let command = Servo::Feed { speed: 1000, acceleration: 0 };
-//!     axes.stage_servo(3, if axis.servo_on() { command } else { Servo::On })?;
+//!     axes.stage_servo(3, command)?;
 //!     axes.publish()?;
+//!     client.wait_cycle(Duration::from_millis(100))?;
+//!     if client.slave(3)?.servo_on() {
+//!         command = Servo::Feed { speed: 1000, acceleration: 0 };
+//!     }
 //! }
 //! # Ok::<(), fieldring_shm::Error>(())
 //! ```
@@ -149,7 +151,8 @@ impl Slave {
 
     /// The time since it last answered, if it ever has.
     pub fn age(&self) -> Option<Duration> {
-        (self.updates > 0).then(|| Duration::from_nanos(crate::monotonic_ns().saturating_sub(self.updated_ns)))
+        (self.updates > 0)
+            .then(|| Duration::from_nanos(crate::monotonic_ns().saturating_sub(self.updated_ns)))
     }
 
     /// Whether the response reports an alarm of the device or of the communication.
@@ -168,7 +171,10 @@ impl Slave {
 
     /// Whether the data is valid and shows a servo whose motor is powered.
     pub fn servo_on(&self) -> bool {
-        self.valid && self.servo_word(4).is_some_and(|status| status & 1 << 13 != 0)
+        self.valid
+            && self
+                .servo_word(4)
+                .is_some_and(|status| status & 1 << 13 != 0)
     }
 
     /// A servo's position, if the response answers a servo command.
@@ -183,7 +189,9 @@ impl Slave {
 
     fn servo_word(&self, at: usize) -> Option<i32> {
         let word = self.response().get(at..)?.first_chunk()?;
-        (0x30..=0x36).contains(&self.response[0]).then(|| i32::from_le_bytes(*word))
+        (0x30..=0x36)
+            .contains(&self.response[0])
+            .then(|| i32::from_le_bytes(*word))
     }
 }
 

@@ -66,7 +66,7 @@ fn describe_record(
         Body::Probe(time) => ("probe", format!("time {time} ns")),
         Body::Present(slave) => (
             "present",
-            format!("{}, {} PDUs, {:?}", slave.profile, slave.form, slave.state),
+            format!("{}, {} PDUs, {}", slave.profile, slave.form, slave.state),
         ),
         Body::Delay(delay) => ("delay", format!("{delay} ns")),
         Body::Command(command) => ("command", describe_command(&command.pdu())),

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use thiserror::Error;
 
 use crate::frame::{Frame, FrameError};
@@ -43,7 +43,7 @@ pub trait Machine {
 /// The state of the application context (APC SM, Table 5).
 ///
 /// A constructor is FSM-SetContext: it passes through Cleared and Creating (Table 7, T2 to T4).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Phase {
@@ -73,7 +73,7 @@ impl Phase {
 }
 
 /// The state of a connection, at the master (Table 9) or at the slave (Table 13).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
@@ -103,6 +103,17 @@ impl State {
             4 => Some(Self::Disconnecting),
             _ => None,
         }
+    }
+}
+
+impl std::fmt::Display for State {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Disconnected => "disconnected",
+            Self::AsyncConnected => "async_connected",
+            Self::SyncConnected => "sync_connected",
+            Self::Disconnecting => "disconnecting",
+        })
     }
 }
 
@@ -171,7 +182,7 @@ pub enum Refusal {
 }
 
 /// Frames and records that were dropped.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Drops {
     /// Frames of another protocol on this EtherType.

@@ -21,6 +21,8 @@ pub struct SlaveStatus {
     pub state: State,
     /// Whether it takes commands: it is connected, and the master is not recovering it.
     pub ready: bool,
+    /// The latest command as it went out (LastCMD-SDU).
+    pub command: Pdu,
     /// Its latest response (LastRSP-SDU).
     pub response: Pdu,
     /// The number of responses.
@@ -278,7 +280,11 @@ impl Master {
                 continue;
             }
             self.cycle.missed_responses += u32::from(peer.awaited);
-            frame.command(peer.status.config.address, &peer.outgoing, event_driven);
+            frame.command(
+                peer.status.config.address,
+                &peer.status.command,
+                event_driven,
+            );
         }
         self.cursor = Some(self.peers.all.len()).filter(|_| !event_driven);
         true

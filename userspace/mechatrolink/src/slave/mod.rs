@@ -51,6 +51,8 @@ pub struct HostedStatus {
     pub command: Pdu,
     /// The latest response.
     pub response: Pdu,
+    /// Whether the device is to act on that command: it was accepted, and no alarm has come since.
+    pub accepted: bool,
     /// The number of commands.
     pub commands: u64,
     /// The number of alarms, other than refused commands.
@@ -152,6 +154,7 @@ impl<D: Device> Slaves<D> {
             state: State::Disconnected,
             command: nop,
             response: nop,
+            accepted: false,
             commands: 0,
             faults: 0,
             last_fault: None,

@@ -114,6 +114,7 @@ impl<D: Device> Station<D> {
     }
 
     fn discard(&mut self) {
+        self.status.accepted = false;
         (self.main, self.sub, self.busy) = Default::default();
     }
 
@@ -127,14 +128,22 @@ impl<D: Device> Station<D> {
         if concerned && self.application.alarms.raise_communication(error) {
             self.fail(Fault::Communication(error), shared);
             self.enter(State::AsyncConnected, shared);
-            // The command stays known, so that a repeated SV_ON is not taken for a new one.
-            (self.main.saving, self.sub.saving, self.busy) = (false, false, false);
-            self.main.alarm = CommandAlarm::CONDITION;
+            for progress in [&mut self.main, &mut self.sub] {
+                if std::mem::take(&mut progress.saving) {
+                    progress.alarm = CommandAlarm::CONDITION;
+                }
+            }
+            self.busy = false;
         }
     }
 
     fn fail(&mut self, fault: Fault, shared: &mut Shared) {
         self.application.device.stop();
+        // The command stays known, so that a repeated SV_ON is not taken for a new one.
+        if self.timing.is_some() && self.accepted.code() != code::SMON {
+            self.main.alarm = CommandAlarm::CONDITION;
+        }
+        self.status.accepted = false;
         self.status.faults += 1;
         self.status.last_fault = Some(fault);
         shared.events.push(Event::Fault(self.status.address, fault));
@@ -418,6 +427,8 @@ impl<D: Device> Station<D> {
         if subcommand {
             response.set_substatus(!self.sub.saving, self.sub.alarm);
         }
+        self.status.accepted =
+            self.status.state.is_connected() && !alarms.any_alarm() && !self.main.alarm.is_alarm();
         let status = Status {
             alarm: alarms.device_alarm,
             warning: alarms.device_warning,

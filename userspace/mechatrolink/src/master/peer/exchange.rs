@@ -13,7 +13,7 @@ const RESEND_NS: u64 = 10 * MILLISECOND;
 const ASK_AGAIN_NS: u64 = MILLISECOND;
 
 impl Peer {
-    /// Brings `outgoing` up to date for a transmission cycle, and returns whether to send it.
+    /// Brings the command up to date for a transmission cycle, and returns whether to send it.
     #[inline]
     pub(crate) fn prepare_cyclic(&mut self, now: u64, sequence: u64, shared: &mut Shared) -> bool {
         let (cycle, place) = scale(sequence, self.status.config.cycle_multiple);
@@ -29,7 +29,8 @@ impl Peer {
         }
         self.select(now, sequence);
         // T16.5 to T16.7.
-        self.outgoing
+        self.status
+            .command
             .set_watchdog(cycle as u8, self.status.response.watchdog().1);
         self.asked = sequence;
         self.awaited = self.status.state.is_connected();
@@ -75,17 +76,17 @@ impl Peer {
             self.begin(Task::Release);
         }
         if self.task.is_none() {
-            self.outgoing = self.standing;
+            self.status.command = self.standing;
         } else if self.task_sent.is_none()
             && self.task == Some(Task::Request)
             && self.task_command.code() != code::NOP
-            && self.task_command.repeats(&self.outgoing)
+            && self.task_command.repeats(&self.status.command)
         {
             // Without CMD_ID, only another command in between makes this a new one.
-            self.outgoing = Pdu::new(self.status.config.form, code::NOP);
+            self.status.command = Pdu::new(self.status.config.form, code::NOP);
         } else {
             self.task_sent.get_or_insert(sequence);
-            self.outgoing = self.task_command;
+            self.status.command = self.task_command;
         }
     }
 

@@ -40,8 +40,6 @@ enum Task {
 #[derive(Debug)]
 pub(super) struct Peer {
     pub(super) status: SlaveStatus,
-    /// The last command as it went out (LastCMD-SDU).
-    pub(super) outgoing: Pdu,
     /// What goes out while there is no task.
     standing: Pdu,
     task: Option<Task>,
@@ -77,13 +75,13 @@ impl Peer {
                 config,
                 state: State::Disconnected,
                 ready: false,
+                command: nop,
                 response: nop,
                 responses: 0,
                 missed_responses: 0,
                 faults: 0,
                 last_fault: None,
             },
-            outgoing: nop,
             standing: nop,
             task: None,
             task_command: nop,
@@ -201,7 +199,7 @@ impl Peer {
 
     fn assign(&mut self, task: Task, mut command: Pdu) {
         if task != Task::Release {
-            command.set_id(self.outgoing.id() + 1);
+            command.set_id(self.status.command.id() + 1);
         }
         (self.task, self.task_command, self.task_sent) = (Some(task), command, None);
         self.send_at = Some(0);
