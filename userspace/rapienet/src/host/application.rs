@@ -1,0 +1,113 @@
+//! What a host asks of the program around it, and tells it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::BlockId;
+use crate::Nanos;
+
+/// The user of a [`Host`](super::Host). A block is named by its place in the settings.
+#[expect(unused_variables, reason = "the defaults ignore their arguments")]
+pub trait Application {
+    /// A published block is due: the last chance to change it.
+    fn refresh(&mut self, now: Nanos, block: usize, outputs: Outputs<'_>) {}
+
+    /// A block has arrived, or a hosted device has sent it.
+    fn store(&mut self, now: Nanos, block: usize, valid: bool, data: &[u8]) {}
+
+    /// A subscribed block's last data is no longer valid.
+    fn invalidate(&mut self, block: usize) {}
+
+    /// Something worth a line in a log has happened.
+    fn event(&mut self, now: Nanos, event: Event) {}
+}
+
+/// An application that takes no interest.
+impl Application for () {}
+
+/// What a publisher sends.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Outputs<'a> {
+    /// The block's content.
+    pub data: &'a mut [u8],
+    /// Whether the publisher vouches for it.
+    pub valid: &'a mut bool,
+}
+
+/// Something that happened to a device or a subscription. None is repeated while it lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// A subscribed block arrives, for the first time or again.
+    Heard(BlockId),
+    /// It has stayed away for its timeout.
+    Silent(BlockId),
+    /// It arrives with this many octets, which is not the subscription's size.
+    WrongSize(BlockId, usize),
+    /// A device elsewhere uses a hosted device's address.
+    DuplicateAddress(u16),
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Heard(id) => write!(f, "Type 21 block {id} is arriving"),
+            Self::Silent(id) => write!(
+                f,
+                "Type 21 block {id} has timed out; its data is marked invalid"
+            ),
+            Self::WrongSize(id, bytes) => write!(
+                f,
+                "Type 21 block {id} arrives with {bytes} bytes and is dropped; give both ends the same `bytes`"
+            ),
+            Self::DuplicateAddress(address) => write!(
+                f,
+                "another Type 21 device has address {address}, and is ignored; give one of them another"
+            ),
+        }
+    }
+}
+
+/// What a host has done since it was made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Counters {
+    /// Frames sent.
+    pub sent: u64,
+    /// Frames from the wire, good or bad.
+    pub received: u64,
+    /// Requests that hosted devices answered.
+    pub served: u64,
+    /// Those of them that got an error.
+    pub refused: u64,
+    /// Requests of hosted devices that got no response in time.
+    pub timeouts: u64,
+    /// Periods of timer-based blocks that passed without a transmission.
+    pub missed_periods: u64,
+    /// What was not acted on.
+    pub dropped: Drops,
+}
+
+/// Frames that were not acted on, by reason.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Drops {
+    /// Not this protocol, or a later version of it.
+    pub foreign: u64,
+    /// Bad syntax. A request among them also gets an error.
+    pub malformed: u64,
+    /// An APDU at an access point whose relationship does not carry it.
+    pub wrong_sap: u64,
+    /// From elsewhere, with the address of a hosted device.
+    pub duplicate_address: u64,
+    /// A response that nobody waits for.
+    pub unexpected_response: u64,
+    /// A request that came while the queue of responses was full.
+    pub overload: u64,
+    /// A block whose size is not the subscription's.
+    pub wrong_size: u64,
+    /// A block that was repeated, or overtaken by a later one.
+    pub out_of_order: u64,
+}
