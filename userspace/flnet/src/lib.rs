@@ -19,8 +19,8 @@ pub mod wire;
 
 pub use area::{Area, Areas, Span};
 pub use host::{
-    Application, Drops, Event, Host, MemberInfo, MemberStatus, Outputs, SendError, Settings,
-    StationSettings, StationState, StationStatus, Transmit,
+    Application, Drops, Event, Host, MemberInfo, MemberStatus, MessageCounts, Outputs, SendError,
+    Settings, StationSettings, StationState, StationStatus, Transmit,
 };
 pub use message::{Body, Message, ResultCode, Route};
 pub use node::{NodeId, NodeSet};

@@ -12,14 +12,12 @@ use crate::{MILLISECOND, Message, Nanos, NodeId, ResultCode, message::VENDOR_PRE
 
 /// How long a sender waits for an acknowledgement, if three laps take less (AWT, 6.2.4).
 const ACK_WAIT: Nanos = 100 * MILLISECOND;
-/// The first try and three more (RTX, 6.2.28).
-const TRIES: u8 = 4;
 /// How long a client waits for a response, in time and in laps. The standard gives no figure;
 /// the laps let a server work through a full queue.
 const RESPONSE_WAIT: Nanos = 3000 * MILLISECOND;
 const RESPONSE_LAPS: u64 = 24;
 
-/// Why a message failed. After the last four it may have been delivered all the same.
+/// Why a message failed. After `NoAck`, `NoResponse` and the two that left, it may have been delivered all the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SendError {
@@ -35,14 +33,14 @@ pub enum SendError {
     /// The sender's queue is full.
     #[error("buffer full: the sending station already has 8 messages queued")]
     QueueFull,
-    /// The receiver had no room, four times.
-    #[error("buffer full: the receiver had no room in four tries")]
+    /// The receiver had no room in any try.
+    #[error("buffer full: the receiver had no room, also when it was repeated")]
     BufferFull,
-    /// The receiver refused it, four times.
-    #[error("the receiver refused it four times, last with status {}", .0.0)]
+    /// The receiver refused every try.
+    #[error("the receiver refused every try, the last with status {}", .0.0)]
     Refused(AckStatus),
     /// No acknowledgement came.
-    #[error("the receiver did not acknowledge it in four tries")]
+    #[error("the receiver did not acknowledge it, also when it was repeated")]
     NoAck,
     /// It was acknowledged, but no response came.
     #[error("the receiver did not respond")]
@@ -301,7 +299,7 @@ impl Host {
         };
         let error = match flight.refusal {
             _ if self.has_left(flight.to, flight.their_version) => SendError::ReceiverLeft,
-            _ if !is_due || flight.tries < TRIES => return is_due,
+            _ if !is_due || flight.tries <= self.retry_limit(node) => return is_due,
             None => SendError::NoAck,
             Some(AckStatus::BUFFER_FULL) => SendError::BufferFull,
             Some(status) => SendError::Refused(status),

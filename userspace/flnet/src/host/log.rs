@@ -58,6 +58,10 @@ impl Tally {
         self.totals[count as usize] = total;
     }
 
+    pub(super) fn get(&self, count: Count) -> u32 {
+        self.totals[count as usize]
+    }
+
     /// Counts something whose time the log also gives.
     pub(super) fn note(&mut self, count: Count, now: Nanos) {
         self.add(count);
@@ -219,7 +223,7 @@ impl StationLog {
 }
 
 impl Host {
-    fn counts(&self, node: NodeId) -> Tally {
+    pub(super) fn counts(&self, node: NodeId) -> Tally {
         self.stations[node].log.tally.plus(&self.tally)
     }
 

@@ -12,6 +12,9 @@ pub(super) const QUEUE: usize = 8;
 /// Eight go out in a turn; a sender waits three laps before it tries again.
 pub(super) const ACK_QUEUE: usize = 24;
 
+/// How often a message is repeated (RTX, 6.2.28).
+pub(super) const RETRIES: u8 = 3;
+
 /// A message of the station's user.
 pub(super) struct Outgoing {
     pub(super) ticket: u64,
@@ -47,6 +50,7 @@ pub(super) struct Mailbox {
     pub(super) sequence: u32,
     /// The turn in which it was sent, and whether it was a response.
     pub(super) last_sent: Option<(u64, bool)>,
+    pub(super) retry_limit: u8,
     peers: Vec<Peer>,
 }
 
@@ -56,6 +60,7 @@ impl Mailbox {
             outgoing: VecDeque::with_capacity(QUEUE),
             replies: VecDeque::with_capacity(QUEUE),
             acks: VecDeque::with_capacity(ACK_QUEUE),
+            retry_limit: RETRIES,
             peers: vec![Peer::default(); 256],
             ..Self::default()
         }

@@ -12,6 +12,10 @@ use crate::service::{Count, MemberRecord};
 use crate::wire::{Header, LinkStatus, Names, UpperStatus};
 use crate::{Area, Areas, MILLISECOND, Nanos, NodeId, NodeSet};
 
+/// The ring's frame interval goes up at once, and down only after a whole lap without the node
+/// that asked for it.
+const REVIEW_LAPS: u8 = 2;
+
 /// A node in the ring, as this host sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -153,6 +157,8 @@ pub(super) struct Members {
     pub(super) heard: Recent,
     /// The largest of the enrolled nodes' frame intervals (6.2.16).
     pub(super) frame_interval: u8,
+    /// The laps until it may come down.
+    review_interval_in: u8,
     /// Counts the changes to who holds what.
     map_changes: u64,
 }
@@ -224,7 +230,7 @@ impl Members {
         if self.enrolled.insert(node) {
             self.table[node].enrolled_at = now;
             self.heard.mark(node);
-            self.find_frame_interval();
+            self.frame_interval = self.frame_interval.max(self.table[node].frame_interval);
         }
     }
 
@@ -242,14 +248,22 @@ impl Members {
         member.token_watchdog_ms = header.token_watchdog_ms;
         member.allowed_cycle_ms = header.allowed_cycle_ms.get();
         let interval = header.frame_interval.min(MAX_INTERVAL);
-        if std::mem::replace(&mut member.frame_interval, interval) != interval {
-            self.find_frame_interval();
+        if std::mem::replace(&mut member.frame_interval, interval) > interval {
+            self.review_interval_in = REVIEW_LAPS;
+        }
+        if self.enrolled.contains(node) {
+            self.frame_interval = self.frame_interval.max(interval);
         }
         changed
     }
 
-    #[cold]
-    fn find_frame_interval(&mut self) {
+    /// Called after each lap.
+    pub(super) fn review_frame_interval(&mut self) {
+        let is_due = self.review_interval_in == 1;
+        self.review_interval_in = self.review_interval_in.saturating_sub(1);
+        if !is_due {
+            return;
+        }
         let intervals = self
             .enrolled
             .iter()
@@ -326,7 +340,7 @@ impl Host {
             }
         }
         if member.frame_interval > 0 {
-            members.find_frame_interval();
+            members.review_interval_in = REVIEW_LAPS;
         }
     }
 }

@@ -306,6 +306,7 @@ impl Host {
             self.stations[node].log.tally.add(Count::Skipped);
             self.listen(now, node, app);
         }
+        self.members.review_frame_interval();
         self.count_watched_lap(now, app);
     }
 }
