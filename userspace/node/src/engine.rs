@@ -85,6 +85,7 @@ impl Machines {
 /// What an engine is made from, besides its config.
 pub(crate) struct Parts<'a, L> {
     pub(crate) link: L,
+    pub(crate) mac: fieldring_link::Mac,
     pub(crate) link_speed: Option<u64>,
     pub(crate) region: Region,
     pub(crate) events: &'a Arc<EventLog>,
@@ -118,6 +119,7 @@ impl<L: Link> Engine<L> {
     ) -> Result<(Self, Vec<Arc<dyn Service>>), Error> {
         let Parts {
             link,
+            mac,
             link_speed,
             region,
             events,
@@ -129,6 +131,7 @@ impl<L: Link> Engine<L> {
             now,
             seed: random.u64(..),
             name: &config.name,
+            mac,
             link_speed,
             state_dir: config.state_dir.as_deref(),
             events,

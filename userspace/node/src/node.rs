@@ -141,6 +141,7 @@ impl EngineThread {
         config.link.network = info.network;
         let parts = Parts {
             link,
+            mac: [0; 6],
             link_speed: info.speed,
             region,
             events: &events,

@@ -45,6 +45,8 @@ pub(crate) struct Context<'a> {
     pub(crate) seed: u64,
     /// The name of the instance.
     pub(crate) name: &'a str,
+    /// The interface's address; zeros in the simulator.
+    pub(crate) mac: fieldring_link::Mac,
     /// In bit/s, if the link knows it.
     pub(crate) link_speed: Option<u64>,
     pub(crate) state_dir: Option<&'a Path>,

@@ -53,6 +53,7 @@ impl Host {
             &config,
             Parts {
                 link,
+                mac: [0; 6],
                 link_speed,
                 region,
                 events: &events,

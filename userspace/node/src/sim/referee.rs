@@ -78,7 +78,7 @@ struct Turn {
     expires_at: Nanos,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Player {
     turn: Option<Turn>,
     watchdog: Nanos,
@@ -101,7 +101,15 @@ pub struct Referee {
 impl Default for Referee {
     fn default() -> Self {
         Self {
-            players: vec![Player::default(); 256],
+            players: vec![
+                Player {
+                    turn: None,
+                    watchdog: 255 * MILLISECOND,
+                    interval: 0,
+                    passed_at: 0
+                };
+                256
+            ],
             holder: None,
             intervals: Vec::new(),
             pardoned_until: 0,
