@@ -1,0 +1,12 @@
+//! FL-net's rules, on the real engine in virtual time. Every test ends with the referee's verdict.
+
+mod bed;
+mod config;
+mod cyclic;
+mod messages;
+mod recovery;
+mod referee;
+mod services;
+mod start_up;
+mod storms;
+mod timing;
