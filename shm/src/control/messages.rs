@@ -260,7 +260,7 @@ pub struct Answer {
     /// The result (M_RLT): 0 done, 1 failed, 2 not implemented.
     #[serde(default)]
     pub result: u8,
-    /// The body.
+    /// The body, without the request's first 16 octets (vendor name and subcode): the node adds them.
     #[serde(default, with = "hex")]
     pub data: Vec<u8>,
 }

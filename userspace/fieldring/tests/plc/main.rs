@@ -1,0 +1,6 @@
+//! Clients of shared memory against real `fieldring run` processes, on loopback.
+
+mod commands;
+mod failures;
+mod ring;
+mod root;
