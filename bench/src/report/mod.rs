@@ -177,6 +177,16 @@ fn setting(results: &Results) -> Vec<(&'static str, String)> {
             .iter()
             .map(|stalls| ("Stalls", stalls_line(stalls))),
     );
+    // An idle machine has a few long stalls a second, and a time slice lost to a task is one.
+    if results
+        .stalls
+        .is_some_and(|stalls| stalls.over_1_ms > stalls.watched_ns / 50_000_000)
+    {
+        lines.push((
+            "Warning",
+            "other tasks are using these CPUs, which distorts every figure".into(),
+        ));
+    }
     if results.machine.debug_build {
         lines.push((
             "Warning",
