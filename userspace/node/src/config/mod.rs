@@ -1,6 +1,7 @@
 //! The config file: one interface, one engine, and the protocols on it.
 
 mod error;
+mod plant;
 mod table;
 
 use std::net::SocketAddr;
@@ -12,6 +13,7 @@ use fieldring_shm::host::Access;
 use serde_json::{Map, Value, json};
 
 pub use error::ConfigError;
+pub use plant::{HostPlan, Placement, PlantFile};
 pub use table::{Document, Table, parse_numbers, read_text};
 
 use crate::protocol::Protocol;
@@ -42,6 +44,24 @@ pub struct Config {
     pub(crate) protocols: Vec<Arc<dyn Protocol>>,
 }
 
+/// The top-level keys but `flnet`, which in a plant belongs to no single host.
+const KEYS: [&str; 14] = [
+    "name",
+    "interface",
+    "link",
+    "xdp_mode",
+    "zero_copy",
+    "poll",
+    "cpu",
+    "metrics",
+    "state_dir",
+    "tags",
+    "access",
+    "mechatrolink",
+    "rapienet",
+    "fma7",
+];
+
 type Reader = fn(&Table<'_>, Option<&flnet::Config>) -> Result<Arc<dyn Protocol>, ConfigError>;
 
 /// The tables of the protocols besides FL-net.
@@ -61,44 +81,44 @@ impl Config {
     pub fn parse(file: &Path, text: &str) -> Result<Self, ConfigError> {
         let document = Document::parse(file, text)?;
         let root = document.root();
-        root.allow(&[
-            "name",
-            "interface",
-            "link",
-            "xdp_mode",
-            "zero_copy",
-            "poll",
-            "cpu",
-            "metrics",
-            "state_dir",
-            "tags",
-            "access",
-            "flnet",
-            "mechatrolink",
-            "rapienet",
-            "fma7",
-        ])?;
-        let name = root
-            .string("name")?
-            .ok_or_else(|| root.missing("name", "\"cell1\""))?;
+        root.allow(&[&KEYS[..], &["flnet"]].concat())?;
+        for (key, example) in [("name", "\"cell1\""), ("interface", "\"eth1\"")] {
+            if !root.has(key) {
+                return Err(root.missing(key, example));
+            }
+        }
+        let config = Self::read(file, &root, read_flnet(&root)?)?;
+        if config.flnet.is_none() && config.protocols.is_empty() {
+            return Err(root.error(
+                "flnet",
+                "there is nothing to run; add [[flnet.station]] with node = 1, or another protocol",
+            ));
+        }
+        Ok(config)
+    }
+
+    /// Reads the [`KEYS`] of `root`. A plant may leave the name and the interface open.
+    fn read(
+        file: &Path,
+        root: &Table<'_>,
+        flnet: Option<flnet::Config>,
+    ) -> Result<Self, ConfigError> {
+        let name = root.string("name")?.unwrap_or("plant");
         fieldring_shm::instance::check_name(name).map_err(|error| root.error("name", error))?;
         let mut config = Self {
             file: file.into(),
             name: name.into(),
             kind: root.parsed("link")?.unwrap_or(Kind::Xdp),
-            link: read_link(&root)?,
+            link: read_link(root)?,
             poll: root
                 .choice("poll", &[("busy", Poll::Busy), ("sleep", Poll::Sleep)])?
                 .unwrap_or(Poll::Busy),
             cpu: root.integer("cpu", 0..=1023)?,
-            metrics: read_metrics(&root)?,
+            metrics: read_metrics(root)?,
             state_dir: root.path("state_dir")?,
             tags: root.path("tags")?,
-            access: read_access(&root)?,
-            flnet: root
-                .table("flnet")?
-                .map(|table| flnet::Config::read(&table))
-                .transpose()?,
+            access: read_access(root)?,
+            flnet,
             protocols: Vec::new(),
         };
         if let Some(tags) = &config.tags {
@@ -108,7 +128,7 @@ impl Config {
             config.link.network = flnet.network;
             config.link.udp_ports = fieldring_flnet::wire::port::RING.into();
         }
-        config.read_protocols(&root)?;
+        config.read_protocols(root)?;
         Ok(config)
     }
 
@@ -134,12 +154,6 @@ impl Config {
             }
             self.protocols.push(protocol);
         }
-        if self.flnet.is_none() && self.protocols.is_empty() {
-            return Err(root.error(
-                "flnet",
-                "there is nothing to run; add [[flnet.station]] with node = 1, or another protocol",
-            ));
-        }
         Ok(())
     }
 
@@ -156,14 +170,6 @@ impl Config {
     /// The network interface.
     pub fn interface(&self) -> &str {
         &self.link.interface
-    }
-
-    /// The same without its `state_dir`, for a simulation that must leave a real node's files alone.
-    pub fn without_state(self) -> Self {
-        Self {
-            state_dir: None,
-            ..self
-        }
     }
 
     /// The FL-net stations, in order of their numbers.
@@ -208,10 +214,14 @@ impl Config {
     }
 }
 
+fn read_flnet(root: &Table<'_>) -> Result<Option<flnet::Config>, ConfigError> {
+    root.table("flnet")?
+        .map(|table| flnet::Config::read(&table))
+        .transpose()
+}
+
 fn read_link(root: &Table<'_>) -> Result<fieldring_link::Settings, ConfigError> {
-    let interface = root
-        .string("interface")?
-        .ok_or_else(|| root.missing("interface", "\"eth1\""))?;
+    let interface = root.string("interface")?.unwrap_or("-");
     let is_name = |c: char| c.is_ascii_graphic() && !matches!(c, '/' | ':');
     if !(1..16).contains(&interface.len()) || !interface.chars().all(is_name) {
         return Err(root.error(

@@ -34,8 +34,11 @@ impl Machine {
         self.app.tenant = Some(tenant);
     }
 
-    pub(crate) fn tenant<T: Tenant>(&mut self) -> Option<&mut T> {
-        (self.app.tenant.as_deref_mut()? as &mut dyn Any).downcast_mut()
+    pub(crate) fn tenant<T: Tenant>(&mut self) -> Option<(&mut T, &mut Host)> {
+        Some((
+            (self.app.tenant.as_deref_mut()? as &mut dyn Any).downcast_mut()?,
+            &mut self.host,
+        ))
     }
 
     pub(crate) fn reader(&self) -> fieldring_shm::CmReader {

@@ -41,7 +41,8 @@ pub struct Plant {
     random: fastrand::Rng,
     referee: Referee,
     watcher: Option<Watcher>,
-    is_cut: bool,
+    is_parted: bool,
+    cut: Vec<usize>,
     is_filtered: bool,
     pump_at: Nanos,
 }
@@ -61,7 +62,8 @@ impl Plant {
             random: fastrand::Rng::with_seed(seed),
             referee: Referee::default(),
             watcher: None,
-            is_cut: false,
+            is_parted: false,
+            cut: Vec::new(),
             is_filtered: false,
             pump_at: 0,
         }
@@ -129,7 +131,23 @@ impl Plant {
     /// Cuts `hosts` off from all others. They still hear each other.
     pub fn partition(&mut self, hosts: &[usize]) {
         self.network.partition(hosts);
-        self.is_cut = true;
+        self.is_parted = true;
+    }
+
+    /// Cuts or mends one host's cable. It undoes every [`partition`](Self::partition).
+    pub fn set_cut(&mut self, host: usize, is_cut: bool) {
+        self.cut.retain(|&other| other != host);
+        self.cut.extend(is_cut.then_some(host));
+        self.network.heal();
+        self.cut
+            .iter()
+            .for_each(|&host| self.network.partition(&[host]));
+        self.is_parted = !self.cut.is_empty();
+    }
+
+    /// Whether [`set_cut`](Self::set_cut) has cut a host's cable.
+    pub fn is_cut(&self, host: usize) -> bool {
+        self.cut.contains(&host)
     }
 
     /// Loses each frame for which `lose(sender, receiver, frame)` is true.
@@ -142,7 +160,8 @@ impl Plant {
     pub fn heal(&mut self) {
         self.network.heal();
         self.network.clear_filter();
-        (self.is_cut, self.is_filtered) = (false, false);
+        (self.is_parted, self.is_filtered) = (false, false);
+        self.cut.clear();
     }
 
     /// Broadcasts a frame from a device outside the plant.
@@ -215,7 +234,8 @@ impl Plant {
             .iter()
             .filter_map(|(_, host)| host.as_ref())
             .any(Host::loses_frames);
-        if self.is_cut || self.is_filtered || hosts_lose || loss + duplication + reordering > 0.0 {
+        if self.is_parted || self.is_filtered || hosts_lose || loss + duplication + reordering > 0.0
+        {
             self.referee.pardon(to);
         }
         self.network.drain_tap(|sent| {
