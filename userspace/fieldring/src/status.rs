@@ -85,15 +85,7 @@ fn render(status: &Status, all: bool) -> Vec<String> {
     if let Some(ring) = &status.flnet {
         render_ring(ring, all, &mut lines);
     }
-    for (key, part) in &status.protocols {
-        let text = match key.as_str() {
-            "mechatrolink" => crate::mechatrolink::status_text(part, all),
-            "rapienet" => crate::rapienet::status_text(part, all),
-            "fma7" => crate::fma7::status_text(part, all),
-            _ => format!("{key}\n{}", output::fields(part)),
-        };
-        lines.push(format!("\n{}", text.trim_end()));
-    }
+    lines.extend(protocol_texts(status, all).map(|text| format!("\n{text}")));
     if !status.events.is_empty() {
         lines.push("\nRecent events".into());
         let now = std::time::UNIX_EPOCH
@@ -114,6 +106,19 @@ fn render(status: &Status, all: bool) -> Vec<String> {
         }
     }
     lines
+}
+
+/// The parts of the protocols besides FL-net.
+pub(crate) fn protocol_texts(status: &Status, all: bool) -> impl Iterator<Item = String> {
+    status.protocols.iter().map(move |(key, part)| {
+        let text = match key.as_str() {
+            "mechatrolink" => crate::mechatrolink::status_text(part, all),
+            "rapienet" => crate::rapienet::status_text(part, all),
+            "fma7" => crate::fma7::status_text(part, all),
+            _ => format!("{key}\n{}", output::fields(part)),
+        };
+        text.lines().map(plain).collect::<Vec<_>>().join("\n")
+    })
 }
 
 fn render_ring(ring: &flnet::Status, all: bool, lines: &mut Vec<String>) {

@@ -15,11 +15,19 @@ pub(crate) const PROGRAM: &str = env!("CARGO_BIN_EXE_fieldring");
 
 /// Runs the program with arguments that are separated by spaces.
 pub(crate) fn fieldring(arguments: &str) -> Output {
-    Command::new(PROGRAM).args(arguments.split_whitespace()).output().unwrap()
+    Command::new(PROGRAM)
+        .args(arguments.split_whitespace())
+        .output()
+        .unwrap()
 }
 
 pub(crate) fn stdout(output: &Output) -> String {
-    assert!(output.status.success(), "{}: {}", output.status, String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{}: {}",
+        output.status,
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout.clone()).unwrap()
 }
 
@@ -32,7 +40,11 @@ pub(crate) fn failure(output: &Output, code: i32) -> String {
 
 pub(crate) fn unique_name() -> String {
     static COUNT: AtomicU32 = AtomicU32::new(0);
-    format!("test-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed))
+    format!(
+        "test-{}-{}",
+        std::process::id(),
+        COUNT.fetch_add(1, Ordering::Relaxed)
+    )
 }
 
 /// Waits for a condition, with a watchdog far beyond what it should take.
@@ -40,7 +52,10 @@ pub(crate) fn unique_name() -> String {
 pub(crate) fn wait_for(what: &str, mut condition: impl FnMut() -> bool) {
     let began = Instant::now();
     while !condition() {
-        assert!(began.elapsed() < Duration::from_secs(60), "still waiting for {what}");
+        assert!(
+            began.elapsed() < Duration::from_secs(60),
+            "still waiting for {what}"
+        );
         std::thread::sleep(Duration::from_millis(50));
     }
 }
@@ -58,19 +73,37 @@ impl Running {
         let (name, folder) = (unique_name(), tempfile::tempdir().unwrap());
         let config = format!("name = '{name}'\ninterface = 'eth0'\npoll = 'sleep'\n{rest}");
         std::fs::write(folder.path().join("node.toml"), config).unwrap();
-        let mut running = Self { name, child: Self::spawn(namespace, &folder), folder };
+        let mut running = Self {
+            name,
+            child: Self::spawn(namespace, &folder),
+            folder,
+        };
         running.wait_until_up();
         running
     }
 
     fn spawn(namespace: &Namespace, folder: &tempfile::TempDir) -> Child {
-        let log = std::fs::File::options().create(true).append(true).open(folder.path().join("log")).unwrap();
-        namespace.command(PROGRAM).arg("run").arg(folder.path().join("node.toml")).stderr(log).spawn().unwrap()
+        let log = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(folder.path().join("log"))
+            .unwrap();
+        namespace
+            .command(PROGRAM)
+            .arg("run")
+            .arg(folder.path().join("node.toml"))
+            .stderr(log)
+            .spawn()
+            .unwrap()
     }
 
     fn wait_until_up(&mut self) {
         wait_for("the node to start", || {
-            assert!(self.child.try_wait().unwrap().is_none(), "the node ended: {}", self.log());
+            assert!(
+                self.child.try_wait().unwrap().is_none(),
+                "the node ended: {}",
+                self.log()
+            );
             self.run("status").status.success()
         });
     }
@@ -106,7 +139,13 @@ impl Running {
 
     #[track_caller]
     pub(crate) fn wait_for_members(&self, count: usize) {
-        wait_for("the ring to form", || self.json("status")["flnet"]["members"].as_array().unwrap().len() == count);
+        wait_for("the ring to form", || {
+            self.json("status")["flnet"]["members"]
+                .as_array()
+                .unwrap()
+                .len()
+                == count
+        });
     }
 }
 
