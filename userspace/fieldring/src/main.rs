@@ -92,7 +92,8 @@ enum Command {
     Plan(plan::Args),
     Demo(demo::Args),
     Bench(bench::Args),
-    Manual(manual::Args),
+    #[command(flatten)]
+    Manual(manual::Command),
 }
 
 /// A mistake on the command line that clap cannot see. It exits with status 2.
