@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DEFAULT_NETWORK, DEFAULT_SOURCE_PORT};
+use crate::{DEFAULT_NETWORK, DEFAULT_SOURCE_PORT, Mac};
 
 /// How to open a link.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -123,6 +123,9 @@ pub struct Info {
     pub interface: String,
     /// Its driver.
     pub driver: String,
+    /// Its Ethernet address; zeros on loopback.
+    #[serde(default)]
+    pub mac: Mac,
     /// The /24 network in use.
     pub network: Ipv4Addr,
     /// The cable's speed in bit/s when the link was opened. A virtual link has none.

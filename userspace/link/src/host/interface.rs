@@ -167,6 +167,7 @@ impl Netlink {
                 true => "loopback".into(),
                 false => interface.kind.clone(),
             }),
+            mac: interface.mac,
             network: host_address(network, 0),
             speed: megabits
                 .filter(|megabits| (1..u32::MAX).contains(megabits) && !interface.has_no_cable())

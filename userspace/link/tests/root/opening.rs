@@ -24,10 +24,12 @@ fn refusal(host: &Namespace, change: impl FnOnce(&mut Settings)) -> String {
 #[test]
 fn auto_is_generic_and_copies_on_veth() {
     let pair = pair(1);
+    pair.a.ip("link set eth0 address 02:00:00:00:00:07").unwrap();
     let info = serde_json::to_value(xdp(&pair.a).info()).unwrap();
     let expected = serde_json::json!({
         "kind": "xdp", "xdp_mode": "generic", "zero_copy": false, "queues": 1,
-        "interface": "eth0", "driver": "veth", "network": "192.168.250.0", "bits_per_second": null,
+        "interface": "eth0", "driver": "veth", "mac": [2, 0, 0, 0, 0, 7],
+        "network": "192.168.250.0", "bits_per_second": null,
     });
     assert_eq!(info, expected);
 }
