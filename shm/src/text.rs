@@ -69,19 +69,20 @@ fn decode_start(encoding: &'static Encoding, bytes: &[u8]) -> (String, bool) {
     (text, result == DecoderResult::InputEmpty)
 }
 
-/// Western code pages often decode as Shift_JIS too, but into lone rare kanji, lone half-width
-/// kana and private characters. Japanese text has runs of characters, or common ones.
+/// Other code pages often decode as Shift_JIS too: Western ones into lone rare kanji and private
+/// characters, Korean and Chinese ones into pairs of half-width kana. This looks for a run of
+/// characters that they do not produce.
 fn is_japanese(text: &str) -> bool {
-    let is_common = |c: char| {
-        let mut buffer = [0; 4];
-        matches!(
-            *SHIFT_JIS.encode(c.encode_utf8(&mut buffer)).0,
-            [0x81..=0x90, _]
-        )
+    let lead_byte = |c: char| SHIFT_JIS.encode(c.encode_utf8(&mut [0; 4])).0[0];
+    let is_telling = |run: &str| match run.chars().map(lead_byte).collect::<Vec<_>>()[..] {
+        [] => false,
+        [lone] => lone <= 0x90,
+        ref leads => {
+            leads.iter().any(|&lead| lead <= 0x9F) || SHIFT_JIS.encode(run).0.len() % 2 == 1
+        }
     };
-    let mut runs = text.split(|c: char| c.is_ascii());
     !text.contains(|c| ('\u{E000}'..='\u{F8FF}').contains(&c))
-        && runs.any(|run| run.chars().count() > 1 || run.chars().any(is_common))
+        && text.split(|c: char| c.is_ascii()).any(is_telling)
 }
 
 /// Reads a whole number: decimal, or hex as `0x1F`, `16#1F`, `H1F` or `1Fh`, or binary as `0b101`

@@ -646,7 +646,8 @@ fieldring_result fieldring_receive(fieldring_listener *listener,
                                    fieldring_message *message);
 
 /**
- * Answers the vendor request with this `id`. Result 0 means done.
+ * Answers the vendor request with this `id`. Result 0 means done. The node puts the request's
+ * first 16 octets (vendor name and subcode) before `data`.
  */
 fieldring_result fieldring_answer(const fieldring_listener *listener,
                                   uint64_t id,

@@ -31,8 +31,8 @@ pub struct Message {
     receiver: u8,
     /// In a response: 0 done, 1 failed, 2 not implemented (M_RLT).
     result: u8,
-    /// The body.
-    data: [u8; 1024],
+    /// The body: up to 1024 octets, and in a vendor message, 16 more before them.
+    data: [u8; 1040],
 }
 
 impl Default for Message {
@@ -70,7 +70,9 @@ impl Message {
 }
 
 fn too_long(length: usize) -> Error {
-    Error::Invalid(format!("a message holds up to 1024 octets, not {length}"))
+    Error::Invalid(format!(
+        "{length} octets do not fit a message; split the data"
+    ))
 }
 
 /// Sends a message and waits for its acknowledgement, or for a service's response. `response` may
@@ -143,7 +145,8 @@ pub extern "C" fn fieldring_receive(
     })
 }
 
-/// Answers the vendor request with this `id`. Result 0 means done.
+/// Answers the vendor request with this `id`. Result 0 means done. The node puts the request's
+/// first 16 octets (vendor name and subcode) before `data`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn fieldring_answer(
     listener: Option<&Listener>,

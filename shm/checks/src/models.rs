@@ -24,7 +24,10 @@ fn load<const N: usize>(memory: &[AtomicU64], offset: usize) -> [u8; N] {
 }
 
 fn assert_whole(bytes: &[u8]) {
-    assert!(bytes.iter().all(|&byte| byte == bytes[0]), "torn: {bytes:?}");
+    assert!(
+        bytes.iter().all(|&byte| byte == bytes[0]),
+        "torn: {bytes:?}"
+    );
 }
 
 fn read_whole(memory: &[AtomicU64]) {

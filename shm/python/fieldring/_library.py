@@ -49,7 +49,7 @@ class Message(c.Structure):
         ("sender", u8),
         ("receiver", u8),
         ("result", u8),
-        ("data", u8 * 1024),
+        ("data", u8 * 1040),
     ]
 
 
@@ -139,8 +139,7 @@ class Handle:
         make(*arguments, self._pointer)
         self._lock = threading.RLock()
         self._free = weakref.finalize(self, free, self._pointer)
-        # At exit, a daemon thread may still be using it, and a forked child must not end its
-        # parent's claim. The kernel closes everything anyway.
+        # At exit, a daemon thread may still be using it. The kernel closes everything anyway.
         self._free.atexit = False
 
     def __enter__(self) -> c.c_void_p:

@@ -57,7 +57,10 @@ class Listener:
         return Message(got.id, got.sender, got.receiver, got.tcd, body(got), got.lost)
 
     def answer(self, request: Message, data: bytes = b"", *, result: int = 0) -> None:
-        """Answers a vendor request. Result 0 means done."""
+        """Answers a vendor request. Result 0 means done.
+
+        The node puts the request's first 16 octets (vendor name and subcode) before `data`.
+        """
         data = memoryview(data).tobytes()
         with self._handle as listener:
             lib.answer(listener, request.id, lib.unsigned("result", result, 8), data, len(data))

@@ -146,8 +146,8 @@ class Node:
         and `size` are for block services.
         """
         data = memoryview(data).tobytes()
-        if len(data) > 1024:
-            raise Invalid(f"a message holds up to 1024 octets, not {len(data)}")
+        if len(data) > lib.Message.data.size:
+            raise Invalid(f"{len(data)} octets do not fit a message; split the data")
         message = lib.Message(
             address=lib.unsigned("address", address),
             size=lib.unsigned("size", size, 16),

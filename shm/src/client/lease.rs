@@ -28,6 +28,8 @@ pub(crate) struct Lease<G> {
     /// Open for as long as the claim lasts, with the attachment's generation that granted it.
     held: Option<(Connection, u64)>,
     retry: Retry,
+    /// The owner. A forked child shares the connection, and must not end it.
+    pid: u32,
 }
 
 impl<G: Grant> Lease<G> {
@@ -41,6 +43,7 @@ impl<G: Grant> Lease<G> {
             attachment,
             request,
             retry: Retry::default(),
+            pid: std::process::id(),
         })
     }
 
@@ -90,7 +93,10 @@ fn ask<G: Grant>(
 impl<G> Drop for Lease<G> {
     /// Waits for the release, so that the next claim or write does not find the station taken.
     fn drop(&mut self) {
-        if let (Some((connection, _)), Ok(())) = (&mut self.held, self.attachment.check()) {
+        if let Some((connection, _)) = &mut self.held
+            && self.pid == std::process::id()
+            && self.attachment.check().is_ok()
+        {
             connection.hang_up(PATIENCE);
         }
     }

@@ -118,11 +118,27 @@ fn a_wrong_or_ambiguous_row_is_named() {
             .unwrap_err()
             .contains("row 1: both")
     );
-    for western in [&b"name\nGr\xF6\xDFe"[..], b"name\n\xB0C", b"name\nd\xE9bit"] {
+    let korean: &[u8] = b"name\n\xB1\xB8\xC0\xBA";
+    for foreign in [
+        korean,
+        b"name\nGr\xF6\xDFe",
+        b"name\n\xB0C",
+        b"name\nd\xE9bit",
+    ] {
         assert!(
-            load(western)
+            load(foreign)
                 .unwrap_err()
                 .starts_with("line 2 is not in UTF-8")
+        );
+    }
+}
+
+#[test]
+fn short_japanese_words_are_recognised() {
+    for word in ["速度", "ﾓｰﾀ", "運", "°C"] {
+        assert_eq!(
+            text::decode(&encoding_rs::SHIFT_JIS.encode(word).0).unwrap(),
+            word
         );
     }
 }

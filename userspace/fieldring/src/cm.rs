@@ -38,11 +38,20 @@ pub(crate) struct Args {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Print words or tags
+    #[command(after_help = "\
+Examples:
+  fieldring cm read 2:64 4
+  fieldring cm read PressSpeed DieHeat
+  fieldring cm read --node 9 --hex")]
     Read(Selection),
     /// Set words or tags of hosted stations; they stay set
     #[command(override_usage = "fieldring cm write AREA:ADDRESS WORD...
        fieldring cm write TAG VALUE...
        fieldring cm write TARGET=VALUE[,VALUE]...")]
+    #[command(after_help = "\
+Examples:
+  fieldring cm write 2:64 12 0xFF
+  fieldring cm write PressRunning=true DieHeat=80,75.5")]
     Write {
         /// An address or a tag, and its values; several assignments take effect together
         #[arg(
@@ -53,6 +62,7 @@ enum Action {
         arguments: Vec<String>,
     },
     /// Print words or tags, and then each change, until Ctrl-C
+    #[command(after_help = "Example:\n  fieldring cm watch PressSpeed 1:0 4")]
     Watch {
         #[command(flatten)]
         selection: Selection,
@@ -61,7 +71,12 @@ enum Action {
         interval_ms: u32,
     },
     /// Print the tags as declarations
+    #[command(after_help = "\
+Examples:
+  fieldring cm export c
+  fieldring cm export iec --tags tags.csv --map plc-map.toml")]
     Export {
+        /// What to write
         language: Language,
         /// For iec: locate the variables as this mapping file does in OpenPLC
         #[arg(long, value_name = "FILE")]
