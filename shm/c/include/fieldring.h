@@ -334,9 +334,9 @@ typedef struct {
    */
   uint8_t result;
   /**
-   * The body.
+   * The body: up to 1024 octets, and in a vendor message, 16 more before them.
    */
-  uint8_t data[1024];
+  uint8_t data[1040];
 } fieldring_message;
 
 /**
