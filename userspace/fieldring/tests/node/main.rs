@@ -1,0 +1,12 @@
+//! The commands around a node, as a user runs them.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod offline;
+
+mod root {
+    mod command_server;
+    mod lifecycle;
+    mod ring;
+}

@@ -1,0 +1,165 @@
+//! Starting, ending and being killed.
+
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::time::Duration;
+
+use fieldring_link::netns::{Namespace, Pair};
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const TWO: &str =
+    "[flnet]\nadd_addresses = true\n[[flnet.station]]\nnode = '1-2'\narea2 = { words = 2 }";
+
+#[test]
+fn a_second_instance_is_refused_and_what_a_killed_one_left_is_taken_over() {
+    let pair = Pair::new("life").unwrap();
+    let mut node = Running::start(&pair.a, TWO);
+    let second = pair
+        .b
+        .command(PROGRAM)
+        .arg("run")
+        .arg(node.folder.path().join("node.toml"))
+        .output()
+        .unwrap();
+    assert!(failure(&second, 1).contains("already running"));
+    assert_eq!(node.json("status")["pid"], node.child.id());
+
+    let region = format!("/dev/shm/fieldring-{}", node.name);
+    for _ in 0..5 {
+        node.end(Signal::SIGKILL);
+        assert!(Path::new(&region).exists());
+        failure(&node.run("cm read 2:0 1"), 1);
+        node.restart(&pair.a);
+    }
+    assert!(
+        pair.a
+            .ip("address show dev eth0")
+            .unwrap()
+            .contains("192.168.250.2/")
+    );
+    assert_eq!(node.end(Signal::SIGINT), Some(0));
+    let interface = pair.a.ip("address show dev eth0").unwrap();
+    assert!(
+        !interface.contains("192.168.250") && !interface.contains("xdp"),
+        "{interface}"
+    );
+    assert!(!Path::new(&region).exists() && !Path::new(&format!("{region}.sock")).exists());
+}
+
+#[test]
+fn a_missing_interface_capability_or_cpu_is_named_with_its_remedy() {
+    let pair = Pair::new("missing").unwrap();
+    let (folder, program) = for_anybody();
+    let file = folder.path().join("node.toml");
+    let cases = [
+        ("interface = 'eth9'", 0, "eth9"),
+        ("interface = 'eth0'", 65534, "CAP_"),
+        ("interface = 'eth0'\ncpu = 1000", 0, "set `cpu` to one of"),
+    ];
+    for (keys, user, expected) in cases {
+        std::fs::write(
+            &file,
+            format!(
+                "name = '{}'\n{keys}\n[[flnet.station]]\nnode = 1",
+                unique_name()
+            ),
+        )
+        .unwrap();
+        let output = pair
+            .a
+            .run(|| {
+                std::process::Command::new(&program)
+                    .uid(user)
+                    .arg("run")
+                    .arg(&file)
+                    .output()
+                    .unwrap()
+            })
+            .unwrap();
+        assert!(failure(&output, 1).contains(expected), "{output:?}");
+    }
+}
+
+/// A copy of the program in a folder that any user can enter.
+fn for_anybody() -> (tempfile::TempDir, std::path::PathBuf) {
+    use std::os::unix::fs::PermissionsExt;
+    let folder = tempfile::Builder::new()
+        .permissions(std::fs::Permissions::from_mode(0o755))
+        .tempdir()
+        .unwrap();
+    let program = folder.path().join("fieldring");
+    // In a process of its own: a descriptor open for writing here would leak into other tests' children.
+    assert!(
+        std::process::Command::new("cp")
+            .arg(PROGRAM)
+            .arg(&program)
+            .status()
+            .unwrap()
+            .success()
+    );
+    (folder, program)
+}
+
+#[test]
+fn one_unprivileged_process_runs_the_two_loopback_examples_and_tells_systemd() {
+    let namespace = Namespace::new("loopback").unwrap();
+    let (folder, program) = for_anybody();
+    let names = [unique_name(), unique_name()];
+    let mut command = std::process::Command::new(&program);
+    command.uid(65534).arg("run");
+    for (example, name) in ["a", "b"].iter().zip(&names) {
+        let text = std::fs::read_to_string(format!(
+            "{}/../../configs/loopback-{example}.toml",
+            env!("CARGO_MANIFEST_DIR")
+        ))
+        .unwrap();
+        let file = folder.path().join(format!("{example}.toml"));
+        std::fs::write(
+            &file,
+            text.replace(
+                &format!("name = \"{example}\""),
+                &format!("name = \"{name}\""),
+            ),
+        )
+        .unwrap();
+        command.arg(file);
+    }
+    let socket = folder.path().join("notify");
+    let systemd = UnixDatagram::bind(&socket).unwrap();
+    std::os::unix::fs::chown(&socket, Some(65534), None).unwrap();
+    systemd
+        .set_read_timeout(Some(Duration::from_secs(60)))
+        .unwrap();
+    let child = namespace
+        .run(|| command.env("NOTIFY_SOCKET", &socket).spawn().unwrap())
+        .unwrap();
+    let mut node = Running {
+        name: names[0].clone(),
+        child,
+        folder,
+    };
+    for expected in ["READY=1", "WATCHDOG=1"] {
+        let mut state = [0; 32];
+        let len = systemd.recv(&mut state).unwrap();
+        assert_eq!(&state[..len], expected.as_bytes());
+    }
+    wait_for("the ring", || {
+        // Nobody reads the socket any more, and the node must not mind.
+        node.json("status")["flnet"]["members"] == json!([1, 2, 3, 4])
+    });
+    stdout(&fieldring(&format!("cm write 2:64 7 --name {}", names[1])));
+    wait_for("the word", || {
+        node.json("cm read 2:64 1")["words"] == json!([7])
+    });
+    let refused = node.run("msg --to 2 stop --json");
+    assert!(failure(&refused, 1).contains("allow_remote_writes"));
+    assert_eq!(
+        serde_json::from_slice::<Value>(&refused.stdout).unwrap()["result"],
+        1
+    );
+    assert_eq!(node.end(Signal::SIGTERM), Some(0));
+}
