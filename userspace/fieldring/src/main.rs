@@ -6,6 +6,7 @@ mod check;
 mod cm;
 mod decode;
 mod demo;
+mod doctor;
 mod fault;
 mod fma7;
 mod manual;
@@ -90,6 +91,7 @@ enum Command {
     Testbed(testbed::Args),
     Fault(fault::Args),
     Plan(plan::Args),
+    Doctor(doctor::Args),
     Demo(demo::Args),
     Bench(bench::Args),
     #[command(flatten)]
@@ -126,6 +128,7 @@ fn main() -> ExitCode {
         Command::Testbed(args) => testbed::run(args, &global),
         Command::Fault(args) => fault::run(args, &global),
         Command::Plan(args) => plan::run(args, &global),
+        Command::Doctor(args) => doctor::run(args, &global),
         Command::Demo(args) => demo::run(args, &global),
         Command::Bench(args) => bench::run(args, &global),
         Command::Manual(args) => manual::run(args, &global),
