@@ -1,0 +1,260 @@
+//! Type 24's part of `status`, and the results of its operations.
+
+use fieldring_mechatrolink::pdu::servo::Feedback;
+use fieldring_mechatrolink::pdu::{Pdu, command_name};
+use fieldring_mechatrolink::{Drops, Fault, Found, Profile, SLAVE_ADDRESSES, State};
+use fieldring_shm::mechatrolink::Role;
+use serde::{Deserialize, Serialize};
+
+use super::config::pdu_type;
+use super::machine::{Machine, Station};
+use crate::Nanos;
+use crate::flnet::CycleTimes;
+
+/// The network, as one node sees it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// What the node is on it.
+    pub role: Role,
+    /// A cyclic master's transmission cycle.
+    pub cycle_us: Option<f64>,
+    /// The cycles that were run, or seen.
+    pub cycles: u64,
+    /// The places in the master's schedule that passed without one.
+    pub missed_cycles: u64,
+    /// On a master: the commands that were not answered within their cycle.
+    pub missed_responses: u64,
+    /// On a master: from the start of a cycle to its last response.
+    pub exchange_ns: CycleTimes,
+    /// On a master: how long after its place in the schedule a cycle started.
+    pub start_jitter_ns: CycleTimes,
+    /// The network clock, while there are cycles.
+    pub network_time_ns: Option<u64>,
+    /// The slaves that are configured, or on a monitor, seen.
+    pub slaves: Vec<Slave>,
+    /// Frames and records dropped, by reason.
+    pub dropped: Drops,
+    /// Events that the control thread was too slow to take.
+    pub events_lost: u64,
+}
+
+/// One slave.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Slave {
+    /// Its address.
+    pub address: u8,
+    /// The state of its connection.
+    pub state: State,
+    /// `servo` or `io`. A monitor knows it after a scan.
+    pub profile: Option<String>,
+    /// `enhanced`, `short` or `long`.
+    pub pdu: String,
+    /// The size of its PDUs.
+    pub bytes: usize,
+    /// The command that it last answered, while it is connected.
+    pub command: Option<String>,
+    /// Whether it reports an alarm.
+    pub alarm: bool,
+    /// Whether it reports a warning.
+    pub warning: bool,
+    /// Whether a servo's motor is powered.
+    pub servo_on: Option<bool>,
+    /// A servo's position.
+    pub position: Option<i32>,
+    /// A servo's speed.
+    pub speed: Option<i32>,
+    /// On a master: its commands that were not answered within their cycle.
+    pub missed_responses: u64,
+    /// The number of its faults.
+    pub faults: u64,
+    /// The latest of them.
+    pub last_fault: Option<String>,
+    /// The one-way delay that a master has measured.
+    pub delay_ns: Option<u32>,
+    /// The process that has claimed it.
+    pub owner: Option<String>,
+}
+
+/// A slave in the result of the `mechatrolink_scan` operation.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FoundSlave {
+    /// Its address.
+    pub address: u8,
+    /// The state of its connection.
+    pub state: State,
+    /// Its primary profile.
+    pub profile: String,
+    /// `enhanced`, `short` or `long`.
+    pub pdu: String,
+    /// The size of its PDUs.
+    pub bytes: usize,
+    /// The one-way delay to it.
+    pub delay_ns: u32,
+}
+
+impl From<Found> for FoundSlave {
+    fn from(
+        Found {
+            address,
+            state,
+            profile,
+            form,
+            delay_ns,
+            ..
+        }: Found,
+    ) -> Self {
+        Self {
+            address,
+            state,
+            profile: profile.to_string(),
+            pdu: pdu_type(form).into(),
+            bytes: form.size(),
+            delay_ns,
+        }
+    }
+}
+
+/// A slave as the engine hands it over.
+#[derive(Clone, Copy)]
+pub(super) struct Row {
+    address: u8,
+    state: State,
+    profile: Option<Profile>,
+    response: Pdu,
+    missed_responses: u64,
+    faults: u64,
+    last_fault: Option<Fault>,
+    delay_ns: Option<u32>,
+}
+
+impl Row {
+    fn new(address: u8, state: State, profile: Option<Profile>, response: Pdu) -> Self {
+        Self {
+            address,
+            state,
+            profile,
+            response,
+            missed_responses: 0,
+            faults: 0,
+            last_fault: None,
+            delay_ns: None,
+        }
+    }
+
+    pub(super) fn describe(self, owner: impl Fn(u8) -> Option<String>) -> Slave {
+        let form = self.response.form();
+        let response = Some(self.response).filter(|_| self.state.is_connected());
+        let axis = response.as_ref().and_then(Feedback::from_pdu);
+        let status = response
+            .map(|response| response.status())
+            .unwrap_or_default();
+        let name = |code| command_name(code).map_or_else(|| format!("{code:#04x}"), String::from);
+        Slave {
+            address: self.address,
+            state: self.state,
+            profile: self.profile.map(|profile| profile.to_string()),
+            pdu: pdu_type(form).into(),
+            bytes: form.size(),
+            command: response.map(|response| name(response.code())),
+            alarm: status.alarm || status.communication.is_alarm(),
+            warning: status.warning || (1..8).contains(&status.communication.0),
+            servo_on: axis.map(|axis| axis.servo_on()),
+            position: axis.map(|axis| axis.position),
+            speed: axis.map(|axis| axis.speed),
+            missed_responses: self.missed_responses,
+            faults: self.faults,
+            last_fault: self.last_fault.map(|fault| fault.to_string()),
+            delay_ns: self.delay_ns,
+            owner: owner(self.address),
+        }
+    }
+}
+
+/// Room for [`Machine::status`], which must not allocate.
+pub(super) fn rows() -> Vec<Row> {
+    Vec::with_capacity(SLAVE_ADDRESSES.len())
+}
+
+impl Machine {
+    /// The status without its percentiles, and with its slaves in `rows`.
+    pub(super) fn status(&mut self, now: Nanos, rows: &mut Vec<Row>) -> Status {
+        let (role, (cycles, missed_cycles), missed_responses, network_time_ns) = match &self.station
+        {
+            Station::Master(master) => {
+                rows.extend(master.slaves().map(|slave| Row {
+                    missed_responses: slave.missed_responses,
+                    faults: slave.faults,
+                    last_fault: slave.last_fault,
+                    ..Row::new(
+                        slave.config.address,
+                        slave.state,
+                        Some(slave.config.profile),
+                        slave.response,
+                    )
+                }));
+                let totals = master.counters();
+                (
+                    Role::Master,
+                    (totals.cycles, totals.missed_cycles),
+                    totals.missed_responses,
+                    master.network_time(now),
+                )
+            }
+            Station::Slaves(slaves) => {
+                rows.extend(slaves.slaves().map(|slave| Row {
+                    faults: slave.faults,
+                    last_fault: slave.last_fault,
+                    ..Row::new(
+                        slave.address,
+                        slave.state,
+                        Some(slave.profile),
+                        slave.response,
+                    )
+                }));
+                (Role::Slaves, slaves.cycles(), 0, slaves.network_time(now))
+            }
+            Station::Monitor(monitor) => {
+                let seen = monitor.observer().slaves();
+                rows.extend(seen.filter_map(|(address, seen)| {
+                    Some(Row::new(
+                        address,
+                        seen.state,
+                        None,
+                        seen.response.or(seen.command)?,
+                    ))
+                }));
+                (
+                    Role::Monitor,
+                    monitor.cycles(),
+                    0,
+                    monitor.network_time(now),
+                )
+            }
+        };
+        if let Some(roster) = self.station.roster() {
+            for (found, row) in rows
+                .iter_mut()
+                .filter_map(|row| Some((roster.get(row.address)?, row)))
+            {
+                (row.profile, row.delay_ns) =
+                    (row.profile.or(Some(found.profile)), Some(found.delay_ns));
+            }
+        }
+        Status {
+            role,
+            cycle_us: None,
+            cycles,
+            missed_cycles,
+            missed_responses,
+            exchange_ns: CycleTimes::default(),
+            start_jitter_ns: CycleTimes::default(),
+            network_time_ns,
+            slaves: Vec::new(),
+            dropped: self.station.machine().drops(),
+            events_lost: self.reporter.lost,
+        }
+    }
+}
