@@ -1,5 +1,8 @@
 """An Awlsim hardware module: `awlsim-test -H fieldring:map=FILE PROGRAM.awl`."""
 
+# Awlsim has no type annotations.
+# mypy: disable-error-code="import-untyped, import-not-found"
+
 import ctypes
 import os
 import sys

@@ -1,5 +1,8 @@
 """Builds the C library with Cargo, and puts it inside the package."""
 
+# setuptools has no type annotations.
+# mypy: disable-error-code="import-untyped, import-not-found"
+
 import json
 import os
 import re

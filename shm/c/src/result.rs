@@ -49,6 +49,7 @@ impl From<&Error> for Code {
             Busy => Self::Busy,
             Refused(refusal) => match refusal.kind {
                 RefusalKind::Invalid => Self::Invalid,
+                RefusalKind::Denied => Self::Denied,
                 RefusalKind::Claimed => Self::Claimed,
                 RefusalKind::Busy => Self::Busy,
                 RefusalKind::Timeout => Self::Timeout,

@@ -140,7 +140,7 @@ class Handle:
         self._lock = threading.RLock()
         self._free = weakref.finalize(self, free, self._pointer)
         # At exit, a daemon thread may still be using it. The kernel closes everything anyway.
-        self._free.atexit = False
+        self._free.atexit = False  # type: ignore[misc, unused-ignore]
 
     def __enter__(self) -> c.c_void_p:
         self._lock.acquire()

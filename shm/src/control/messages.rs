@@ -300,6 +300,8 @@ impl Refusal {
 pub enum RefusalKind {
     /// The request is malformed, or a value is out of range.
     Invalid,
+    /// The client's user is not let in.
+    Denied,
     /// The node does not know the operation, or does not run that protocol.
     Unsupported,
     /// The station, or the holder of the words, is not hosted here.

@@ -1,10 +1,12 @@
 //! The node's end of the control socket.
 
 use std::fmt;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use nix::errno::Errno;
+use nix::libc;
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use serde::Serialize;
 
@@ -42,6 +44,31 @@ impl Peer {
             gid: peer.gid(),
             command: command.map(|name| name.trim_end().replace(char::is_control, "?")),
         })
+    }
+
+    /// The supplementary groups that the client had when it connected.
+    pub(crate) fn groups(&self) -> Result<Vec<u32>> {
+        let mut groups: Vec<libc::gid_t> = Vec::new();
+        loop {
+            let mut bytes = size_of_val(&groups[..]) as libc::socklen_t;
+            let (fd, buffer) = (self.lines.stream.as_raw_fd(), groups.as_mut_ptr().cast());
+            // SAFETY: the kernel writes at most `bytes` to the buffer, which has that many.
+            #[allow(unsafe_code)]
+            let result = Errno::result(unsafe {
+                libc::getsockopt(
+                    fd,
+                    libc::SOL_SOCKET,
+                    libc::SO_PEERGROUPS,
+                    buffer,
+                    &mut bytes,
+                )
+            });
+            // A buffer that is too small is answered with the size that is needed.
+            groups.resize(bytes as usize / size_of::<libc::gid_t>(), 0);
+            if result != Err(Errno::ERANGE) {
+                return result.map(|_| groups).context("find a client's groups");
+            }
+        }
     }
 
     /// The next well-formed request, or `None` when the client has gone. Malformed ones are

@@ -1,7 +1,8 @@
 //! Who may use a node.
 
-use nix::unistd::{Group, User};
+use nix::unistd::{Group, User, getegid, geteuid};
 
+use crate::control::{Peer, Refusal, RefusalKind};
 use crate::{Error, Result};
 
 /// The owner, group and mode of an instance's files. The default lets no other user in.
@@ -48,6 +49,34 @@ impl Access {
             mode,
         })
     }
+
+    /// Lets a client in if the control socket's mode does, whatever has been done to the file
+    /// since. Root and the node's own user always pass.
+    pub fn admit(&self, peer: &Peer) -> std::result::Result<(), Refusal> {
+        let denied = |why: String| Refusal::new(RefusalKind::Denied, why);
+        let client = peer
+            .credentials()
+            .map_err(|error| denied(error.to_string()))?;
+        let mut groups = peer.groups().map_err(|error| denied(error.to_string()))?;
+        groups.push(client.gid);
+        if self.may_write(client.uid, &groups) {
+            return Ok(());
+        }
+        Err(denied(format!(
+            "permission denied for user {}; let it in with `owner`, `group` and `mode` under \
+             [access] in the node's config",
+            client.uid
+        )))
+    }
+
+    fn may_write(&self, uid: u32, groups: &[u32]) -> bool {
+        // `new` sees to it that the owner may write.
+        if [Some(0), Some(geteuid().as_raw()), self.owner].contains(&Some(uid)) {
+            return true;
+        }
+        let is_member = groups.contains(&self.group.unwrap_or(getegid().as_raw()));
+        self.mode & if is_member { 0o020 } else { 0o002 } != 0
+    }
 }
 
 fn look_up(kind: &str, name: &str, id: impl Fn(&str) -> Option<u32>) -> Result<u32> {
@@ -56,4 +85,43 @@ fn look_up(kind: &str, name: &str, id: impl Fn(&str) -> Option<u32>) -> Result<u
             "this machine has no {kind} {name:?}: create it with `{kind}add`, or give a number"
         ))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_owner_the_group_and_others_each_get_their_part_of_the_mode() {
+        let clients: [(u32, &[u32]); 4] = [
+            (0, &[]),
+            (61_001, &[]),
+            (61_003, &[7, 61_002]),
+            (61_003, &[7]),
+        ];
+        for (mode, expected) in [
+            (0o600, [true, true, false, false]),
+            (0o644, [true, true, false, false]),
+            (0o660, [true, true, true, false]),
+            (0o606, [true, true, false, true]),
+        ] {
+            let access = Access::new(Some("61001"), Some("61002"), Some(mode)).unwrap();
+            assert_eq!(
+                clients.map(|(uid, groups)| access.may_write(uid, groups)),
+                expected,
+                "{mode:o}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_nodes_own_user_is_admitted_and_its_groups_are_known() {
+        let peer = Peer::new(std::os::unix::net::UnixStream::pair().unwrap().0);
+        assert_eq!(Access::default().admit(&peer), Ok(()));
+        let own = nix::unistd::getgroups().unwrap();
+        assert_eq!(
+            peer.groups().unwrap(),
+            own.iter().map(|gid| gid.as_raw()).collect::<Vec<_>>()
+        );
+    }
 }

@@ -42,6 +42,7 @@ impl Keeper {
             .name("shm-keeper".into())
             .spawn(move || {
                 let _ = SigSet::all().thread_block();
+                drop_capabilities();
                 // SAFETY: the list and the futex outlive this thread, which `drop` joins, and the
                 // thread takes no robust mutex of the C library, whose list this one replaces.
                 // Where a sandbox refuses the call, clients still have the heartbeat.
@@ -59,6 +60,18 @@ impl Keeper {
             region,
             _list: list,
         })
+    }
+}
+
+/// Capabilities belong to a thread, so this one would keep those that the node gives up later.
+fn drop_capabilities() {
+    const VERSION_3: u32 = 0x2008_0522;
+    // The header's second field is the thread: 0 for this one.
+    let (mut header, none) = ([VERSION_3, 0], [0_u32; 6]);
+    // SAFETY: the arrays have the layouts of the kernel's header and of its two data records.
+    #[allow(unsafe_code)]
+    unsafe {
+        libc::syscall(libc::SYS_capset, header.as_mut_ptr(), none.as_ptr());
     }
 }
 

@@ -60,3 +60,17 @@ fn names_that_could_mean_another_file_are_refused() {
         assert!(matches!(create(name), Err(Error::BadName(_))), "{name:?}");
     }
 }
+
+#[test]
+fn the_keeper_thread_has_no_capabilities() {
+    let _instance = create(&unique_name()).unwrap();
+    // Other tests' keepers may be starting or ending, so one that has none is enough.
+    let found = fs::read_dir("/proc/self/task")
+        .unwrap()
+        .flatten()
+        .any(|task| {
+            let status = fs::read_to_string(task.path().join("status")).unwrap_or_default();
+            status.contains("shm-keeper") && status.contains("CapPrm:\t0000000000000000")
+        });
+    assert!(found);
+}
