@@ -160,3 +160,49 @@ impl Receiver {
         poll
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::host::Region;
+
+    #[test]
+    fn the_offsets_are_those_of_the_manual() {
+        let memory = Region::anonymous(&[SECTION]).unwrap().sections.remove(0);
+        let mut writer = Writer::new(memory.clone(), Role::Slaves).unwrap();
+        let (command, response) = (&[0xC0; 16], &[0x5E; 16]);
+        let slot = Slot {
+            address: 3,
+            valid: true,
+            state: 2,
+            profile: 0x30,
+            legacy: true,
+            updates: 7,
+            faults: 9,
+            command,
+            response,
+        };
+        writer.store(1000, [slot].into_iter());
+        writer.store(2000, [slot].into_iter());
+        writer.cycle(2000);
+        assert_eq!(
+            (SECTION.kind, SECTION.version, SECTION.bytes),
+            (2, 1, 0xC100)
+        );
+        for (offset, expected) in [
+            (0x000, 4),
+            (0x008, 2),
+            (0x040, 1),
+            (0x048, 2000),
+            (0x340, 0x1030_0203),
+            (0x348, 1000),
+            (0x350, 7),
+            (0x358, 9),
+            (0x388, 0xC0C0_C0C0_C0C0_C0C0),
+            (0x3C8, 0x5E5E_5E5E_5E5E_5E5E),
+            (0x3D0, 0),
+        ] {
+            assert_eq!(memory.at(offset).load(Relaxed), expected, "{offset:#x}");
+        }
+    }
+}

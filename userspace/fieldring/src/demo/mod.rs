@@ -1,6 +1,7 @@
 //! `fieldring demo`: each protocol at work, in network namespaces that go when it ends.
 
 mod flnet;
+mod mechatrolink;
 
 use anyhow::Result;
 
@@ -24,6 +25,9 @@ enum Protocol {
     /// An FL-net ring on two hosts; the default
     #[command(after_help = "Example:\n  sudo fieldring demo flnet --nodes 32")]
     Flnet(flnet::Args),
+    /// A Type 24 master that moves 62 simulated servos
+    #[command(after_help = "Example:\n  sudo fieldring demo mechatrolink --hold")]
+    Mechatrolink(mechatrolink::Args),
 }
 
 const UNPRIVILEGED: &str =
@@ -47,5 +51,6 @@ pub(crate) fn run(args: Args, global: &Global) -> Result<()> {
     let session = bench::session(None)?;
     match args.protocol.unwrap_or(Protocol::Flnet(args.flnet)) {
         Protocol::Flnet(args) => flnet::run(&args, global, &session),
+        Protocol::Mechatrolink(args) => mechatrolink::run(&args, global, &session),
     }
 }

@@ -10,8 +10,9 @@ use clap::Subcommand;
 use fieldring_node::config::parse_numbers;
 use serde_json::{Value, json};
 
+pub(crate) use self::motion::Axes;
 use self::remote::Remote;
-pub(crate) use self::status::status_text;
+pub(crate) use self::status::{percentiles, status_text};
 use crate::{Global, output};
 
 /// Work with Type 24 (MECHATROLINK) slaves, through a running master

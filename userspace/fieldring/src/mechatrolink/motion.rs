@@ -115,14 +115,14 @@ fn expect_profile(remote: &Remote, address: u8, wanted: &str) -> Result<()> {
 }
 
 /// Servos that are claimed and on. Dropping this turns them off.
-pub(super) struct Axes {
+pub(crate) struct Axes {
     client: Client,
     claim: Claim,
-    pub(super) slaves: Vec<Slave>,
+    pub(crate) slaves: Vec<Slave>,
 }
 
 impl Axes {
-    pub(super) fn turn_on(name: &str, addresses: &[u8]) -> Result<Self> {
+    pub(crate) fn turn_on(name: &str, addresses: &[u8]) -> Result<Self> {
         let client = Client::attach(name)?;
         let claim = client.claim(addresses, PATIENCE)?;
         let mut axes = Self {
@@ -148,7 +148,7 @@ impl Axes {
     }
 
     /// Returns when each axis stands at its target. `watch` sees them on the way, and may give up.
-    pub(super) fn move_to(
+    pub(crate) fn move_to(
         &mut self,
         targets: &[i32],
         speed: i32,

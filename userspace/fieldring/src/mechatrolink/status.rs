@@ -90,7 +90,7 @@ pub(crate) fn status_text(status: &Value, all: bool) -> String {
     text
 }
 
-pub(super) fn percentiles(times: CycleTimes) -> String {
+pub(crate) fn percentiles(times: CycleTimes) -> String {
     let [p50, p99, p999, max] = [times.p50, times.p99, times.p999, times.max].map(duration);
     format!("p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}")
 }

@@ -13,7 +13,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 
-use crate::support::{PROGRAM, Running, failure, stdout, wait_for};
+use crate::support::{PROGRAM, Running, failure, fieldring, stdout, wait_for};
 
 const MIXED: &str = "
     [[mechatrolink.slave]]\naddress = '3-4'\nprofile = 'servo'
@@ -389,4 +389,15 @@ fn a_monitor_watches_and_sends_messages_in_either_mode() {
         );
         assert!(client(&monitor).claim(&[3], Duration::ZERO).is_err());
     }
+}
+
+#[test]
+fn the_demo_moves_62_axes() {
+    let report: Value =
+        serde_json::from_str(&stdout(&fieldring("demo mechatrolink --json"))).unwrap();
+    assert_eq!(
+        report["positions"],
+        json!((1..=62).map(|place| 10_000 * place).collect::<Vec<_>>())
+    );
+    assert!(report["exchange_ns"]["p50"].as_u64() > Some(0));
 }
