@@ -10,7 +10,7 @@ use std::time::Duration;
 use fieldring_shm::control::{
     ClaimGrant, ClaimRequest, Connection, RefusalKind, Request, SendRequest,
 };
-use fieldring_shm::{Client, Error, instance, status};
+use fieldring_shm::{Area, Client, Error, Span, instance, status};
 use nix::sys::signal::Signal;
 
 use crate::ring::{Process, Ring, Seen, WATCHDOG, WORDS, eventually, failure};
@@ -132,6 +132,30 @@ fn the_last_publication_and_its_status_are_sent() {
         ring.until("the loss is announced", Seen::ownerless).area1[0],
         77
     );
+}
+
+#[test]
+fn a_claim_follows_its_station_to_new_areas() {
+    let mut ring = Ring::new("");
+    let mut claim = ring.near.client.claim(1, Duration::ZERO).unwrap();
+    claim.publish([&[], &[5, 6, 7], &[]]).unwrap();
+    ring.far.run("msg --to 1 set-params --area2 2000:2");
+    eventually("the outputs are sent from the new place", || {
+        claim.heartbeat().ok()?;
+        let mut words = [0; 2];
+        let valid = ring
+            .far
+            .client
+            .read(Area::Two, 2000, &mut words)
+            .ok()?
+            .valid;
+        (valid && words == [5, 6]).then_some(())
+    });
+    assert_eq!(claim.spans()[1], Span::new(2000, 2));
+    assert!(matches!(
+        claim.publish([&[], &[5, 6, 7], &[]]),
+        Err(Error::Invalid(_))
+    ));
 }
 
 #[test]

@@ -153,6 +153,7 @@ impl Ring {
             let text = format!(
                 "name = '{name}'\ninterface = 'lo'\nlink = 'udp'\npoll = 'sleep'\ntags = 'tags.csv'\n\
                  [flnet]\nnetwork = '127.{}.{}.0'\ntoken_watchdog_ms = 255\nframe_interval_us = 500\n\
+                 allow_remote_writes = true\n\
                  [[flnet.station]]\n{station}",
                 pid % 250 + 1,
                 serial + 100,
