@@ -49,6 +49,26 @@ fn request(namespace: &Namespace, line: &str) -> (String, String) {
     (head.into(), body.into())
 }
 
+/// The names in the manual's table of metrics.
+fn documented() -> Vec<&'static str> {
+    let manual = include_str!("../../../../docs/monitoring.md");
+    let (_, rest) = manual.split_once("| Metric | Labels |").unwrap();
+    let rows = rest.lines().take_while(|row| !row.is_empty());
+    rows.filter_map(|row| row.split('`').nth(1)).collect()
+}
+
+/// A field of `status` that is renamed would silently take its metric with it.
+fn assert_has_documented(page: &str, wanted: impl Fn(&&str) -> bool) {
+    let names = Vec::from_iter(documented().into_iter().filter(wanted));
+    assert!(!names.is_empty());
+    for name in names {
+        assert!(
+            page.contains(&format!("# TYPE fieldring_{name} ")),
+            "{name}"
+        );
+    }
+}
+
 #[test]
 fn the_metrics_pass_promtool_and_follow_the_ring() {
     let pair = Pair::new("metrics").unwrap();
@@ -67,25 +87,8 @@ fn the_metrics_pass_promtool_and_follow_the_ring() {
     assert!(value(r#"xdp_frames_total{outcome="steered_udp"}"#) > Some(10.0));
     assert_eq!(value("flnet_members"), Some(3.0));
 
-    // A field of `status` that is renamed would silently take its metric with it.
-    let manual = include_str!("../../../../docs/monitoring.md");
-    let table = manual
-        .split("| Metric | Labels |")
-        .nth(1)
-        .unwrap()
-        .split("\n\n")
-        .next()
-        .unwrap();
-    let names = Vec::from_iter(table.lines().filter_map(|row| row.split('`').nth(1)));
-    for name in names
-        .iter()
-        .filter(|name| !name.starts_with("mechatrolink"))
-    {
-        assert!(
-            page.contains(&format!("# TYPE fieldring_{name} ")),
-            "{name}"
-        );
-    }
+    assert_has_documented(&page, |name| !name.starts_with("mechatrolink"));
+    let names = documented();
     for used in alert_rules().split("fieldring_").skip(1) {
         let used = used.split([' ', '[', '{']).next().unwrap();
         assert!(names.contains(&used.trim_end_matches("_bucket")), "{used}");
@@ -182,4 +185,31 @@ fn top_follows_a_node_through_a_restart_and_gives_the_terminal_back() {
     terminal.wait_for("16  0000 BEEF");
     terminal.tmux(&["send-keys", "q"]);
     terminal.wait_for("restored");
+}
+
+#[test]
+fn type_24_slaves_are_in_the_metrics_and_in_top() {
+    let pair = Pair::new("motion").unwrap();
+    pair.a.ip("link set lo up").unwrap();
+    let servos = "[[mechatrolink.slave]]\nprofile = 'servo'\nbytes = 32\naddress =";
+    let master = "[mechatrolink]\nrole = 'master'\ncycle_us = 8000\ntolerance_ms = 1000";
+    let master = Running::start(
+        &pair.a,
+        &format!("metrics = '{ADDRESS}'\n{master}\n{servos} '3-4'"),
+    );
+    let _slave = Running::start(
+        &pair.b,
+        &format!("[mechatrolink]\nrole = 'slaves'\n{servos} 3"),
+    );
+    let mut page = String::new();
+    wait_for("slave 3 to connect", || {
+        page = request(&pair.a, "GET /metrics").1;
+        page.contains(r#"slave_connected{address="3"} 1"#)
+    });
+    assert!(page.contains(r#"slave_connected{address="4"} 0"#), "{page}");
+    assert_has_documented(&page, |name| name.starts_with("mechatrolink"));
+    assert_eq!(promtool("check metrics", &page), "");
+    let terminal = Terminal::open(&format!("'{PROGRAM}' top --name {}", master.name));
+    terminal.wait_for("Type 24 master: 2 slaves");
+    terminal.wait_for("3       servo    sync connected");
 }
