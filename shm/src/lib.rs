@@ -45,6 +45,7 @@ pub mod layout;
 mod mapping;
 pub mod mechatrolink;
 mod publisher;
+pub mod rapienet;
 pub mod seqlock;
 #[cfg(feature = "tags")]
 pub mod tags;

@@ -115,6 +115,16 @@ typedef struct fieldring_ml_claim fieldring_ml_claim;
 typedef struct fieldring_ml_client fieldring_ml_client;
 
 /**
+ * A Type 21 block, held until it is released or the process ends. Either marks it as not valid.
+ */
+typedef struct fieldring_rn_claim fieldring_rn_claim;
+
+/**
+ * A view of a running node's Type 21 blocks, each named by its publisher's address and its number.
+ */
+typedef struct fieldring_rn_client fieldring_rn_client;
+
+/**
  * A table of tags.
  */
 typedef struct fieldring_tags fieldring_tags;
@@ -338,6 +348,32 @@ typedef struct {
    */
   uint8_t data[1040];
 } fieldring_message;
+
+/**
+ * A Type 21 block as of one update.
+ */
+typedef struct {
+  /**
+   * Nanoseconds since it last arrived or was sent; UINT64_MAX if it never was.
+   */
+  uint64_t age_ns;
+  /**
+   * How often it was.
+   */
+  uint64_t updates;
+  /**
+   * Its size.
+   */
+  uint32_t bytes;
+  /**
+   * Its data can be used.
+   */
+  bool valid;
+  /**
+   * A device of the attached node publishes it.
+   */
+  bool hosted;
+} fieldring_rn_block;
 
 /**
  * A tag's place and shape.
@@ -654,6 +690,62 @@ fieldring_result fieldring_answer(const fieldring_listener *listener,
                                   uint8_t result,
                                   const uint8_t *data,
                                   size_t length);
+
+/**
+ * Attaches to the Type 21 blocks of the node called `name`, or with NULL, of the only one.
+ */
+fieldring_result fieldring_rn_attach(const char *name, fieldring_rn_client **client);
+
+/**
+ * Frees a client. Claims that were made with it stay usable.
+ */
+void fieldring_rn_detach(fieldring_rn_client *client);
+
+/**
+ * Copies up to `size` bytes of a block, all from one update, without a system call. `state` may
+ * be NULL.
+ */
+fieldring_result fieldring_rn_read(fieldring_rn_client *client,
+                                   uint16_t address,
+                                   uint16_t block,
+                                   uint8_t *data,
+                                   size_t size,
+                                   fieldring_rn_block *state);
+
+/**
+ * Sleeps until a block's next update. `updates` gets their number so far, and may be NULL.
+ */
+fieldring_result fieldring_rn_wait(fieldring_rn_client *client,
+                                   uint16_t address,
+                                   uint16_t block,
+                                   uint32_t timeout_ms,
+                                   uint64_t *updates);
+
+/**
+ * Takes a block that the node publishes. It goes out as not valid after `heartbeat_ms` without a
+ * publication or a heartbeat; 0 sets no limit.
+ */
+fieldring_result fieldring_rn_claim_block(const fieldring_rn_client *client,
+                                          uint16_t address,
+                                          uint16_t block,
+                                          uint32_t heartbeat_ms,
+                                          fieldring_rn_claim **claim);
+
+/**
+ * Gives the block up and frees the claim.
+ */
+void fieldring_rn_release(fieldring_rn_claim *claim);
+
+/**
+ * Replaces the block's first `size` bytes and publishes it as a whole, without a system call.
+ * After the node has restarted, this claims the block anew.
+ */
+fieldring_result fieldring_rn_publish(fieldring_rn_claim *claim, const uint8_t *data, size_t size);
+
+/**
+ * Tells the node that this process runs and that the block's last publication stands.
+ */
+fieldring_result fieldring_rn_heartbeat(fieldring_rn_claim *claim);
 
 /**
  * The cause and the fix of this thread's last error, in UTF-8. The next error overwrites it.

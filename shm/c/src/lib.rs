@@ -9,5 +9,6 @@ pub mod image;
 pub mod mechatrolink;
 pub mod message;
 mod pointer;
+pub mod rapienet;
 pub mod result;
 pub mod tags;

@@ -1,0 +1,120 @@
+"""Type 21 (RAPIEnet): read blocks and publish them.
+
+A block is named by its publisher's address and its number. For example::
+
+    with rapienet.attach("cell1") as blocks, blocks.claim(1, 1) as output:
+        while True:
+            blocks.wait(2, 1)
+            output.publish(blocks.read(2, 1).data)
+"""
+
+import ctypes as c
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from . import _library as lib
+from ._library import _bind, _buffer, _new, _ptr, _text, _to, u16, u32, u64
+from ._values import seconds
+
+__all__ = ["Block", "Blocks", "Claim", "attach"]
+
+_LARGEST_BLOCK = 1500
+
+
+class _Block(c.Structure):
+    _fields_ = [
+        ("age_ns", u64),
+        ("updates", u64),
+        ("bytes", u32),
+        ("valid", c.c_bool),
+        ("hosted", c.c_bool),
+    ]
+
+
+_attach = _bind("rn_attach", _text, _new)
+_detach = _bind("rn_detach", _ptr, returns=None)
+_read = _bind("rn_read", _ptr, u16, u16, *_buffer, _to(_Block))
+_wait = _bind("rn_wait", _ptr, u16, u16, u32, _to(u64))
+_claim = _bind("rn_claim_block", _ptr, u16, u16, u32, _new)
+_release = _bind("rn_release", _ptr, returns=None)
+_publish = _bind("rn_publish", _ptr, *_buffer)
+_heartbeat = _bind("rn_heartbeat", _ptr)
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """A block as of one update."""
+
+    data: bytes
+    valid: bool
+    """It has arrived in time, and its publisher vouches for it."""
+    age: float | None
+    """Seconds since it last arrived or was sent, if it ever was."""
+    updates: int
+    hosted: bool
+    """A device of this node publishes it."""
+
+
+def attach(name: str | None = None) -> "Blocks":
+    """Attaches to the node of this name, or without one, to the only one that runs."""
+    return Blocks(name)
+
+
+def _identify(address: int, block: int) -> tuple[int, int]:
+    return lib.unsigned("address", address, 16), lib.unsigned("block", block, 16)
+
+
+class Blocks(ExitStack):
+    """A running node's blocks. Threads may share it. Closing it gives up every claim."""
+
+    def __init__(self, name: str | None) -> None:
+        super().__init__()
+        # Waiting has a client of its own, so that it holds up no other thread's reads.
+        self._reader, self._waiter = (
+            lib.Handle(_detach, _attach, None if name is None else name.encode()) for _ in range(2)
+        )
+        self.callback(self._reader.close)
+        self.callback(self._waiter.close)
+
+    def read(self, address: int, block: int) -> Block:
+        """A block's data and state, all from one update."""
+        data, got = c.create_string_buffer(_LARGEST_BLOCK), _Block()
+        with self._reader as client:
+            _read(client, *_identify(address, block), data, len(data), got)
+        return Block(data.raw[: got.bytes], got.valid, seconds(got.age_ns), got.updates, got.hosted)
+
+    def wait(self, address: int, block: int, timeout: float | None = 1.0) -> int:
+        """Sleeps until the block's next update, and returns their number so far."""
+        which, updates = _identify(address, block), u64()
+        with self._waiter as client:
+            lib.patiently(timeout, lambda limit: _wait(client, *which, limit, updates))
+        return updates.value
+
+    def claim(self, address: int, block: int, *, heartbeat: float | None = 1.0) -> "Claim":
+        """Takes a block that the node publishes, until the claim or this object is closed.
+
+        It goes out as not valid then, or after `heartbeat` seconds without a sign of life.
+        """
+        which, limit = _identify(address, block), lib.milliseconds("heartbeat", heartbeat or 0)
+        with self._reader as client:
+            return self.enter_context(Claim(lib.Handle(_release, _claim, client, *which, limit)))
+
+
+class Claim(ExitStack):
+    """A claimed block, which starts as zeros. Closing it gives the block up."""
+
+    def __init__(self, handle: lib.Handle) -> None:
+        super().__init__()
+        self._handle = handle
+        self.callback(handle.close)
+
+    def publish(self, data: bytes) -> None:
+        """Replaces the block's first bytes and publishes it whole, which counts as a heartbeat."""
+        data = bytes(memoryview(data))
+        with self._handle as claim:
+            _publish(claim, data, len(data))
+
+    def heartbeat(self) -> None:
+        """Tells the node that this process runs and that its last publication stands."""
+        with self._handle as claim:
+            _heartbeat(claim)
