@@ -23,7 +23,6 @@ const SECOND: Nanos = 1_000_000_000;
 const RESPONSE_TIME: Nanos = 10 * SECOND;
 /// How long a connection may lie idle.
 const IDLE_TIME: Nanos = 60 * SECOND;
-/// The connections of all hosted stations, in either direction.
 const CONNECTIONS: usize = 256;
 /// A message is taken only while fewer than this many wait to be sent.
 const BACKLOG: usize = 64;
@@ -144,6 +143,9 @@ pub struct Manager {
 }
 
 impl Manager {
+    /// The most connections of all its stations together, in either direction.
+    pub const MAX_CONNECTIONS: usize = CONNECTIONS;
+
     /// Manages `stations`, each with its own copy of `crl`. No CRL lets a remote client use more
     /// than `permitted`. The `seed` picks the first connection number, and should differ between
     /// starts.
