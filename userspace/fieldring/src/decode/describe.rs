@@ -5,7 +5,7 @@ use fieldring_link::framing::Refusal;
 use super::description::Description;
 use super::flnet::Heard;
 use super::layers::{IPV4, Payload};
-use super::{Args, mechatrolink};
+use super::{Args, mechatrolink, rapienet};
 
 const OTHER: &str = "other";
 
@@ -30,7 +30,8 @@ pub(super) fn describe(payload: &Payload<'_>, is_whole: bool, args: &Args) -> De
 
 /// Each fieldbus that travels in bare Ethernet frames is asked here.
 fn ethernet(ether_type: u16, payload: &[u8], is_whole: bool) -> Option<Description> {
-    mechatrolink::describe(ether_type, payload, is_whole)
+    rapienet::describe(ether_type, payload, is_whole)
+        .or_else(|| mechatrolink::describe(ether_type, payload, is_whole))
 }
 
 /// Traffic that only shares the cable.

@@ -262,7 +262,7 @@ fn describe_message(line: Description, source: NodeId, message: &Message) -> Des
 
 /// A message whose data FL-net does not define. Protocols that travel in them start here.
 fn transparent(line: Description, message: &Message) -> Description {
-    line.with("data", hex::encode(&message.data))
+    super::fma7::describe(line, message)
 }
 
 fn arguments(request: Request<'_>) -> Value {

@@ -4,8 +4,10 @@ mod capture;
 mod describe;
 mod description;
 mod flnet;
+mod fma7;
 mod layers;
 mod mechatrolink;
+mod rapienet;
 mod ring;
 mod summary;
 

@@ -1,9 +1,11 @@
 //! `fieldring decode` and the Wireshark dissector, on captures that the tests write.
 
 mod build;
+mod fma7;
 mod formats;
 mod frames;
 mod plant;
+mod rapienet;
 mod summary;
 mod wireshark;
 

@@ -1,0 +1,330 @@
+//! `fieldring fma7`.
+
+mod session;
+mod values;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail};
+use fieldring_flnet::NodeId;
+use fieldring_fma7::{
+    Context, CrlRecord, Instance, LsapStatus, Request, Response, Service, Services, Variable,
+};
+use fieldring_node::fma7::{Event, Status, describe_entry, read_crl};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{Global, output};
+use session::Target;
+
+const MALFORMED: &str = "the response is malformed";
+
+/// FMA7: manage FL-net stations, here or across the ring
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  fieldring fma7 live-list\n  fieldring fma7 ident --to 2\n\nBoth nodes need an [fma7] table in their configs."
+)]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the stations in the ring
+    #[command(after_help = "Example:\n  fieldring fma7 live-list")]
+    LiveList(Target),
+    /// Ask a station what it is
+    #[command(after_help = "Example:\n  fieldring fma7 ident --to 2")]
+    Ident {
+        #[command(flatten)]
+        target: Target,
+        /// The part to ask about: station, fma7, lli or fdl
+        #[arg(long, default_value = "station")]
+        instance: Instance,
+    },
+    /// Read a variable
+    #[command(after_help = "Example:\n  fieldring fma7 read-value trr --to 2")]
+    ReadValue {
+        #[command(flatten)]
+        target: Target,
+        /// ts, ttr, trr, las, in_ring_desired, max_retry_limit, frame_sent_count, retry_count,
+        /// sd_count, sd_error_count, hw_release, sw_release, or a number
+        variable: Variable,
+    },
+    /// Set a variable
+    #[command(
+        after_help = "Example:\n  fieldring fma7 set-value in_ring_desired false --to 2\n\nA station that has left the ring can be brought back only from its own host."
+    )]
+    SetValue {
+        #[command(flatten)]
+        target: Target,
+        /// in_ring_desired, max_retry_limit, or one of the four counters
+        variable: Variable,
+        /// true or false, or a number
+        value: String,
+    },
+    /// Show the services that are active at a link access point
+    #[command(after_help = "Example:\n  fieldring fma7 lsap-status 1 --to 2")]
+    LsapStatus {
+        #[command(flatten)]
+        target: Target,
+        /// 0 cyclic data, 1 messages, 2 joining, 4 the command server, 5 area 3
+        lsap: u8,
+    },
+    /// Show the list of management connections (CRL)
+    #[command(after_help = "Example:\n  fieldring fma7 read-crl --to 2")]
+    ReadCrl {
+        #[command(flatten)]
+        target: Target,
+        /// Only the entry of this communication reference
+        #[arg(value_parser = clap::value_parser!(u16).range(1..))]
+        cref: Option<u16>,
+    },
+    /// Replace the CRL, whole or not at all, until the station is reset or restarted
+    #[command(after_help = "Example:\n  fieldring fma7 load-crl crl.toml --to 2")]
+    LoadCrl {
+        #[command(flatten)]
+        target: Target,
+        /// A TOML file of connection tables, with the keys of the config's
+        file: PathBuf,
+    },
+    /// Open a connection that later commands use with --connection
+    #[command(
+        after_help = "Example:\n  fieldring fma7 initiate --to 2 --services ident,read_value\n\nIt ends after 60 s without a request."
+    )]
+    Initiate {
+        /// The station to call
+        #[arg(long, value_name = "NODE")]
+        to: NodeId,
+        /// The hosted station that calls [default: the lowest in the ring]
+        #[arg(long, value_name = "NODE")]
+        from: Option<NodeId>,
+        /// The services to use: reading, all, or names with commas between
+        #[arg(long, default_value = "reading")]
+        services: Services,
+        /// The largest PDU to send
+        #[arg(long, value_name = "BYTES", default_value_t = Context::MIN_PDU)]
+        max_send: u8,
+        /// The largest PDU to receive
+        #[arg(long, value_name = "BYTES", default_value_t = u8::MAX)]
+        max_receive: u8,
+    },
+    /// End a connection
+    #[command(after_help = "Example:\n  fieldring fma7 abort 7")]
+    Abort {
+        /// The number that `initiate` printed
+        connection: u16,
+    },
+    /// Restart a hosted station, with the CRL and the values of its config
+    #[command(after_help = "Example:\n  fieldring fma7 reset --to 1")]
+    Reset {
+        /// The hosted station [default: the lowest]
+        #[arg(long, value_name = "NODE")]
+        to: Option<NodeId>,
+    },
+    /// Show the faults of the ring and of management connections
+    #[command(
+        visible_alias = "event",
+        after_help = "Example:\n  fieldring fma7 events --follow"
+    )]
+    Events {
+        /// Keep printing them as they happen; with --json, one object a line
+        #[arg(long)]
+        follow: bool,
+    },
+}
+
+/// A result as text, which is empty if there is nothing to say, and as JSON.
+type Printed = (String, Value);
+
+fn as_fields(value: Value) -> Printed {
+    (output::fields(&value), value)
+}
+
+fn octets(response: Response) -> Result<fieldring_fma7::Octets> {
+    match response {
+        Response::Octets(octets) => Ok(octets),
+        _ => bail!(MALFORMED),
+    }
+}
+
+pub(crate) fn run(args: Args, global: &Global) -> Result<()> {
+    let (text, value) = perform(args.command, global)?;
+    if global.json {
+        output::json(&value)?;
+    } else if !text.is_empty() {
+        output::line(text)?;
+    }
+    Ok(())
+}
+
+fn perform(command: Command, global: &Global) -> Result<Printed> {
+    let read = |target: Target, variable| {
+        values::decode(
+            variable,
+            &octets(target.ask(global, Request::ReadValue(variable))?)?,
+        )
+        .context(MALFORMED)
+    };
+    Ok(match command {
+        Command::LiveList(target) => {
+            let (text, stations) = read(target, Variable::LAS)?;
+            (text, json!({"stations": stations}))
+        }
+        Command::Ident { target, instance } => {
+            match target.ask(global, Request::Ident(instance))? {
+                Response::Ident(ident) => as_fields(json!(ident)),
+                _ => bail!(MALFORMED),
+            }
+        }
+        Command::ReadValue { target, variable } => {
+            let (text, value) = read(target, variable)?;
+            (
+                text,
+                json!({"variable": variable.to_string(), "value": value}),
+            )
+        }
+        Command::SetValue {
+            target,
+            variable,
+            value,
+        } => {
+            target.ask(
+                global,
+                Request::SetValue(variable, values::encode(variable, &value)?),
+            )?;
+            (String::new(), json!({"variable": variable.to_string()}))
+        }
+        Command::LsapStatus { target, lsap } => {
+            let unit = octets(target.ask(global, Request::LsapStatus(lsap))?)?;
+            as_fields(json!(LsapStatus::parse(&unit).context(MALFORMED)?))
+        }
+        Command::ReadCrl { target, cref } => show_crl(&target, cref, global)?,
+        Command::LoadCrl { target, file } => {
+            let crl = read_crl(&file)?;
+            let mut requests = vec![Request::InitiateLoadCrl];
+            requests.extend(
+                crl.records()
+                    .map(|record| Request::LoadCrl(record.encode())),
+            );
+            requests.push(Request::TerminateLoadCrl);
+            target.open(global, Service::LoadCrl)?.ask(&requests)?;
+            (String::new(), json!({"loaded": crl.entries().len()}))
+        }
+        Command::Initiate {
+            to,
+            from,
+            services,
+            max_send,
+            max_receive,
+        } => {
+            let context = Context {
+                max_send,
+                max_receive,
+                services,
+            };
+            let connection = session::initiate(&mut global.connect()?, from, to, context)?;
+            (connection.to_string(), json!({"connection": connection}))
+        }
+        Command::Abort { connection } => {
+            session::abort(&mut global.connect()?, connection)?;
+            (String::new(), json!({"connection": connection}))
+        }
+        Command::Reset { to } => {
+            let reset = global
+                .connect()?
+                .call(&json!({"op": "fma7_reset", "node": to}));
+            (String::new(), reset.context("Reset is a local service")?)
+        }
+        Command::Events { follow } => events(follow, global)?,
+    })
+}
+
+fn show_crl(target: &Target, only: Option<u16>, global: &Global) -> Result<Printed> {
+    let mut session = target.open(global, Service::ReadCrl)?;
+    let mut record = |cref| {
+        CrlRecord::parse(&octets(session.ask(&[Request::ReadCrl(cref)])?)?).context(MALFORMED)
+    };
+    let CrlRecord::Header(entries) = record(0)? else {
+        bail!(MALFORMED);
+    };
+    let described = only
+        .map_or(1..=entries, |cref| cref..=cref)
+        .map(|cref| match record(cref)? {
+            CrlRecord::Entry(entry) => Ok(describe_entry(&entry)),
+            CrlRecord::Header(_) => bail!(MALFORMED),
+        });
+    let (lines, entries): (Vec<_>, Vec<_>) = described.collect::<Result<_>>()?;
+    Ok((lines.join("\n"), json!({"entries": entries})))
+}
+
+fn events(follow: bool, global: &Global) -> Result<Printed> {
+    let line = |event: &Event| {
+        let Event {
+            instance,
+            event: name,
+            text,
+            ..
+        } = event;
+        output::plain(&format!(
+            "{:>11.3} s  {instance}  {name:<20}  {text}",
+            event.uptime_ns as f64 / 1e9
+        ))
+    };
+    let (mut node, mut after) = (global.connect()?, 0);
+    loop {
+        let events: Vec<Event> = node.call(&json!({"op": "fma7_events", "after": after}))?;
+        if !follow {
+            return Ok((
+                events.iter().map(line).collect::<Vec<_>>().join("\n"),
+                json!({"events": events}),
+            ));
+        }
+        for event in &events {
+            if global.json {
+                output::json(event)
+            } else {
+                output::line(line(event))
+            }?;
+            after = event.number;
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}
+
+/// This protocol's part of `fieldring status`.
+pub(crate) fn status_text(status: &Value, _all: bool) -> String {
+    let Ok(Status {
+        tcd,
+        allow_remote_writes,
+        connections,
+        counters,
+        ..
+    }) = Status::deserialize(status)
+    else {
+        return output::fields(status);
+    };
+    let writes = if allow_remote_writes {
+        "allowed"
+    } else {
+        "refused"
+    };
+    let mut text = format!(
+        "FMA7      transaction code {tcd}, remote writes {writes}\nCounts    {}",
+        output::nonzero(&counters)
+    );
+    for connection in connections {
+        let way = if connection.is_caller {
+            "has called"
+        } else {
+            "is called by"
+        };
+        text += &format!(
+            "\n  connection {}: station {} {way} node {}",
+            connection.number, connection.station, connection.remote
+        );
+    }
+    text
+}

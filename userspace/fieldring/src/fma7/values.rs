@@ -1,0 +1,75 @@
+//! The variables' values, to and from text.
+
+use fieldring_fma7::{Octets, Variable};
+use serde_json::json;
+
+use super::Printed;
+use crate::{Usage, output};
+
+const COUNTERS: [Variable; 4] = [
+    Variable::FRAME_SENT_COUNT,
+    Variable::RETRY_COUNT,
+    Variable::SD_COUNT,
+    Variable::SD_ERROR_COUNT,
+];
+
+pub(super) fn encode(variable: Variable, text: &str) -> Result<Octets, Usage> {
+    let flag = match text.to_lowercase().as_str() {
+        "true" | "1" => Some(0xFF),
+        "false" | "0" => Some(0),
+        _ => None,
+    };
+    let number = text.parse::<u32>().ok();
+    let (octets, wanted) = match variable {
+        Variable::IN_RING_DESIRED => (flag.map(|flag| vec![flag]), "true or false"),
+        Variable::MAX_RETRY_LIMIT => (text.parse().ok().map(|limit| vec![limit]), "0 to 3"),
+        _ if COUNTERS.contains(&variable) => (
+            number.map(|count| count.to_be_bytes().into()),
+            "a whole number below 2^32",
+        ),
+        // The station says what is wrong with it.
+        _ => (
+            number
+                .or(flag.map(u32::from))
+                .map(|number| number.to_be_bytes().into()),
+            "a whole number",
+        ),
+    };
+    octets
+        .map(Octets::from_iter)
+        .ok_or_else(|| Usage(format!("{variable} takes {wanted}")))
+}
+
+pub(super) fn decode(variable: Variable, octets: &[u8]) -> Option<Printed> {
+    let number = (octets.len() <= 4).then(|| {
+        octets
+            .iter()
+            .fold(0, |number, &octet| number << 8 | u32::from(octet))
+    });
+    Some(match variable {
+        Variable::LAS => {
+            let (_, stations) = octets
+                .split_first()
+                .filter(|(count, stations)| usize::from(**count) == stations.len())?;
+            let numbers: Vec<_> = stations.iter().map(u8::to_string).collect();
+            (
+                if numbers.is_empty() {
+                    "none".into()
+                } else {
+                    numbers.join(" ")
+                },
+                json!(stations),
+            )
+        }
+        Variable::HW_RELEASE | Variable::SW_RELEASE => {
+            let text = String::from_utf8_lossy(octets);
+            (output::plain(&text), json!(text))
+        }
+        Variable::IN_RING_DESIRED => ((number? != 0).to_string(), json!(number? != 0)),
+        Variable::TTR | Variable::TRR => (format!("{} µs", number?), json!(number?)),
+        _ => number.map_or_else(
+            || (hex::encode(octets), json!(hex::encode(octets))),
+            |number| (number.to_string(), json!(number)),
+        ),
+    })
+}

@@ -1,0 +1,235 @@
+//! `fieldring rapienet`.
+
+mod objects;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use fieldring_node::rapienet::{BlockStatus, Status};
+use fieldring_rapienet::frame::{BROADCAST, Body, MAX_BLOCK};
+use fieldring_rapienet::service::{DeviceStatus, Identity, Service};
+use fieldring_rapienet::{BlockId, DataType};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{Global, Usage, output};
+use objects::Item;
+
+/// Type 21 (RAPIEnet): ask devices, and read and write blocks
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fieldring rapienet identify --to 2")]
+pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Ask a device what it is
+    #[command(after_help = "Example:\n  fieldring rapienet identify --to 2")]
+    Identify(Route),
+    /// Ask a device for its state and counters
+    #[command(after_help = "Example:\n  fieldring rapienet status --to 2")]
+    Status(Route),
+    /// Read objects of a device's dictionary
+    #[command(after_help = format!("Example:\n  fieldring rapienet read --to 2 0x10:u16:4 0x20:string:16 0x10:u16@2\n\n{}", objects::SYNTAX))]
+    Read {
+        #[command(flatten)]
+        route: Route,
+        /// What to read
+        #[arg(required = true, value_name = "OBJECT:TYPE[:COUNT][@OFFSET]", value_parser = Item::to_read)]
+        items: Vec<Item>,
+    },
+    /// Write objects of a device's dictionary: all of them, or none
+    #[command(after_help = format!("Example:\n  fieldring rapienet write --to 2 0x10:u16=1,2,3 0x20:string:16=PRESS\n\n{}", objects::SYNTAX))]
+    Write {
+        #[command(flatten)]
+        route: Route,
+        /// What to write; a string is filled up to COUNT with zeros
+        #[arg(required = true, value_name = "OBJECT:TYPE[:COUNT][@OFFSET]=VALUE", value_parser = Item::to_write)]
+        items: Vec<Item>,
+    },
+    /// Read or write this node's blocks of process data
+    #[command(
+        subcommand,
+        after_help = "Example:\n  fieldring rapienet block read 2:1"
+    )]
+    Block(BlockCommand),
+}
+
+#[derive(clap::Subcommand)]
+enum BlockCommand {
+    /// Print a block that this node publishes or subscribes to
+    #[command(after_help = "Example:\n  fieldring rapienet block read 2:1")]
+    Read {
+        /// The publisher's address and the block's number
+        #[arg(value_name = "ADDRESS:BLOCK", value_parser = block_id)]
+        id: BlockId,
+    },
+    /// Set bytes of a block that this node publishes; they stay set
+    #[command(after_help = "Example:\n  fieldring rapienet block write 1:1 0a01ff --offset 2")]
+    Write {
+        /// The publisher's address and the block's number
+        #[arg(value_name = "ADDRESS:BLOCK", value_parser = block_id)]
+        id: BlockId,
+        /// The bytes
+        hex: String,
+        /// Where the first one goes
+        #[arg(long, default_value_t = 0)]
+        offset: usize,
+    },
+}
+
+#[derive(clap::Args)]
+struct Route {
+    /// The device to ask
+    #[arg(long, value_name = "ADDRESS", value_parser = clap::value_parser!(u16).range(..i64::from(BROADCAST)))]
+    to: u16,
+    /// The hosted device that asks [default: the same one if it is hosted, or else the lowest]
+    #[arg(long, value_name = "ADDRESS")]
+    from: Option<u16>,
+    /// How long to wait for the response
+    #[arg(long, value_name = "MS", default_value_t = 1000)]
+    timeout_ms: u64,
+}
+
+fn block_id(text: &str) -> Result<BlockId, &'static str> {
+    let numbers = text
+        .split_once(':')
+        .and_then(|(address, block)| objects::number(address).zip(objects::number(block)));
+    numbers
+        .map(|(address, block)| BlockId { address, block })
+        .ok_or("use two numbers, such as 2:1")
+}
+
+impl Route {
+    /// What follows the service status of the response.
+    fn ask(&self, service: Service, body: &Body, global: &Global) -> Result<Vec<u8>> {
+        let Self {
+            to,
+            from,
+            timeout_ms,
+        } = *self;
+        let mut node = global.connect()?;
+        let request = json!({"op": "rapienet_request", "from": from, "to": to, "service": service, "body": hex::encode(body), "timeout_ms": timeout_ms});
+        let started: Value = node.call(&request)?;
+        let poll = json!({"op": "rapienet_outcome", "ticket": started["ticket"]});
+        loop {
+            match node
+                .call::<Option<String>>(&poll)
+                .with_context(|| format!("device {to}"))?
+            {
+                Some(result) => return Ok(hex::decode(result)?),
+                None => std::thread::sleep(Duration::from_millis(1)),
+            }
+        }
+    }
+}
+
+pub(crate) fn run(args: Args, global: &Global) -> Result<()> {
+    const MALFORMED: &str = "the response is malformed";
+    let as_fields = |value: Value| (output::fields(&value), value);
+    let (text, value) = match args.command {
+        Command::Identify(route) => {
+            let result = route.ask(Service::Identify, &Body::new(), global)?;
+            as_fields(json!(Identity::parse(&result).context(MALFORMED)?))
+        }
+        Command::Status(route) => {
+            let result = route.ask(Service::Status, &Body::new(), global)?;
+            as_fields(json!(DeviceStatus::parse(&result).context(MALFORMED)?))
+        }
+        Command::Read { route, items } => {
+            let result = route.ask(Service::Read, &objects::encode(&items)?, global)?;
+            objects::present(&result).context(MALFORMED)?
+        }
+        Command::Write { route, items } => {
+            route.ask(Service::Write, &objects::encode(&items)?, global)?;
+            (String::new(), json!({"written": items.len()}))
+        }
+        Command::Block(BlockCommand::Read { id }) => as_fields(read_block(id, global)?),
+        Command::Block(BlockCommand::Write { id, hex, offset }) => {
+            let data = DataType::Octets
+                .encode(&hex)
+                .map_err(|error| Usage(error.to_string()))?;
+            let request = json!({"op": "rapienet_set", "address": id.address, "block": id.block, "offset": offset, "data": hex::encode(&data)});
+            global.connect()?.call::<()>(&request)?;
+            (String::new(), json!({"written": data.len()}))
+        }
+    };
+    match global.json {
+        true => output::json(&value)?,
+        false if text.is_empty() => {}
+        false => output::line(text)?,
+    }
+    Ok(())
+}
+
+fn read_block(BlockId { address, block }: BlockId, global: &Global) -> Result<Value> {
+    let mut data = [0; MAX_BLOCK];
+    let state = fieldring_shm::rapienet::Client::attach(global.name.as_deref())?
+        .read(address, block, &mut data)?;
+    Ok(json!({
+        "data": hex::encode(data.get(..state.bytes).unwrap_or(&data)),
+        "valid": state.valid,
+        "updates": state.updates,
+        "age_ns": state.age().map(|age| age.as_nanos() as u64),
+    }))
+}
+
+/// This protocol's part of `fieldring status`.
+pub(crate) fn status_text(status: &Value, all: bool) -> String {
+    const SHOWN: usize = 16;
+    let Ok(Status {
+        addresses,
+        mut blocks,
+        counters,
+        ..
+    }) = Status::deserialize(status)
+    else {
+        return output::fields(status);
+    };
+    let runs = addresses.chunk_by(|a, b| a + 1 == *b).map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    let valid = blocks.iter().filter(|block| block.valid).count();
+    let mut lines = vec![
+        format!(
+            "Type 21   device(s) {}; {valid} of {} block(s) valid",
+            runs.collect::<Vec<_>>().join(", "),
+            blocks.len()
+        ),
+        format!("Counts    {}", output::nonzero(&counters)),
+        format!("Dropped   {}", output::nonzero(&counters.dropped)),
+    ];
+    if !blocks.is_empty() {
+        lines
+            .push("  BLOCK        BYTES  ROLE        DATA        UPDATES        AGE  OWNER".into());
+    }
+    let shown = if all { blocks.len() } else { SHOWN };
+    if blocks.len() > shown {
+        blocks.sort_by_key(|block| block.valid);
+    }
+    lines.extend(blocks.iter().take(shown).map(block_line));
+    if blocks.len() > shown {
+        lines.push(format!(
+            "  and {} more; --all lists them",
+            blocks.len() - shown
+        ));
+    }
+    lines.join("\n")
+}
+
+fn block_line(block: &BlockStatus) -> String {
+    let line = format!(
+        "  {:<11}  {:>5}  {:<10}  {:<7}  {:>10}  {:>9}  {}",
+        block.id.to_string(),
+        block.bytes,
+        block.role,
+        if block.valid { "valid" } else { "invalid" },
+        block.updates,
+        block.age_ns.map_or("never".into(), output::duration),
+        block.owner.as_deref().unwrap_or_default(),
+    );
+    output::plain(line.trim_end())
+}
