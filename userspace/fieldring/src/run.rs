@@ -53,6 +53,7 @@ pub(crate) fn run(args: Args, _global: &Global) -> anyhow::Result<()> {
         nodes.push(Node::start(config).with_context(|| format!("cannot start {}", config.name()))?);
         tracing::info!(node = %config.name(), "running on {}", config.interface());
     }
+    fieldring_node::drop_privileges(&configs);
     notify_systemd("READY=1");
     while !stop.wait(WATCH_PERIOD) {
         if let Some(place) = nodes.iter().position(|node| !node.is_running()) {

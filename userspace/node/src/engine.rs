@@ -14,6 +14,7 @@ use crate::capture::Tap;
 use crate::config::Poll;
 use crate::events::EventLog;
 use crate::executor::Inbox;
+use crate::keeper::Exchange;
 use crate::protocol::{Context, Machine, Service};
 use crate::{Config, Error, Nanos, flnet};
 
@@ -265,10 +266,13 @@ impl<L: Link> Engine<L> {
     }
 
     /// Runs on the real clock until a job sets [`Machines::is_stopping`].
-    pub(crate) fn run(mut self, mut inbox: Inbox, poll: Poll) {
+    pub(crate) fn run(mut self, mut inbox: Inbox, mut links: Exchange<L>, poll: Poll) {
         while !self.machines.is_stopping {
             let moved = self.step(monotonic_ns);
             if inbox.has_job() && !self.machines.is_sending() {
+                if let Ok(new) = links.take.pop() {
+                    let _ = links.give.push(std::mem::replace(&mut self.link, new));
+                }
                 self.machines.link = self.link.counters();
                 inbox.run(&mut self.machines, monotonic_ns());
             } else if poll == Poll::Sleep && !moved {

@@ -14,9 +14,11 @@ mod executor;
 mod files;
 pub mod flnet;
 pub mod fma7;
+mod keeper;
 pub mod mechatrolink;
 mod metrics;
 mod node;
+mod privilege;
 mod protocol;
 pub mod rapienet;
 mod shutdown;
@@ -27,6 +29,7 @@ pub use config::Config;
 pub use error::Error;
 pub use events::LoggedEvent;
 pub use node::Node;
+pub use privilege::drop_privileges;
 pub use status::{LinkStatus, Status};
 
 /// Nanoseconds on `CLOCK_MONOTONIC`, or in the simulator since its start.

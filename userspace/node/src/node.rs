@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use fieldring_link::{Addresses, Carrier, Info, Kind, Link, Monitor, UdpLink, XdpLink};
-use fieldring_shm::host::{Instance, Region};
+use fieldring_link::{Carrier, Kind, UdpLink, XdpLink};
+use fieldring_shm::host::Instance;
 use fieldring_shm::monotonic_ns;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
@@ -14,8 +14,9 @@ use crate::control::{self, Control, Running};
 use crate::engine::{self, Engine, Parts};
 use crate::events::EventLog;
 use crate::executor::{self, Executor};
-use crate::shutdown::{Shutdown, Threads};
-use crate::{Config, Error, Status, flnet, metrics};
+use crate::keeper::{self, Exchange, Keeper, LinkView, RealLink};
+use crate::shutdown::Threads;
+use crate::{Config, Error, Status, metrics, privilege};
 
 /// How often the queues from the engine are emptied.
 const PUMP_PERIOD: Duration = Duration::from_millis(20);
@@ -23,9 +24,8 @@ const PUMP_PERIOD: Duration = Duration::from_millis(20);
 /// A running node. Dropping it stops it and removes all that it made.
 pub struct Node {
     // Dropped in this order: clients first, since they need the engine to let go of claims.
-    _threads: Threads,
+    _threads: [Threads; 2],
     engine: EngineThread,
-    _addresses: Option<Addresses>,
     _instance: Instance,
 }
 
@@ -37,42 +37,60 @@ struct EngineThread {
 impl Node {
     /// Starts a node in the network namespace of the calling thread.
     pub fn start(config: &Config) -> Result<Self, Error> {
+        match config.kind {
+            Kind::Udp => Self::start_on::<UdpLink>(config),
+            _ => Self::start_on::<XdpLink>(config),
+        }
+    }
+
+    fn start_on<L: RealLink>(config: &Config) -> Result<Self, Error> {
         let cpus = config.cpu.map(single_cpu).transpose()?;
         // The name comes first: a second instance must not touch the first one's interface.
         let (instance, region) =
             Instance::create(&config.name, &config.access, &engine::sections(config))?;
-        let addresses = config
-            .flnet
-            .as_ref()
-            .and_then(flnet::Config::addresses_to_add);
-        let addresses = addresses
-            .map(|list| Addresses::add(config.interface(), &list))
-            .transpose()?;
-        let engine = if config.kind == Kind::Udp {
-            let link = UdpLink::open(&config.link)?;
-            EngineThread::start(
-                config,
-                (link.info().clone(), link.monitor()),
-                link,
-                region,
-                cpus,
-            )?
-        } else {
-            let link = XdpLink::open(&config.link)?;
-            EngineThread::start(
-                config,
-                (link.info().clone(), link.monitor()),
-                link,
-                region,
-                cpus,
-            )?
+        let (link, addresses) = keeper::open::<L>(config)?;
+        let (info, monitor) = link.describe();
+        let carrier = monitor.carrier();
+        let events = Arc::new(EventLog::new(Some(&config.name)));
+        let now = monotonic_ns();
+        info.notes
+            .iter()
+            .for_each(|note| events.info(now, "link", note));
+        let mut config = config.clone();
+        config.link.network = info.network;
+        let parts = Parts {
+            link,
+            mac: info.mac,
+            link_speed: info.speed,
+            region,
+            events: &events,
+            now,
+            seed: fastrand::u64(..),
         };
+        let (engine, services) = Engine::new(&config, parts)?;
+
+        let (mut threads, metrics) = (
+            Threads::keeping(&privilege::for_files(&config))?,
+            config.metrics,
+        );
+        let view = Arc::new(LinkView::new((info, monitor)));
+        let control = Control {
+            config,
+            services,
+            events,
+            link: Some(Arc::clone(&view)),
+            started_at: now,
+        };
+        let (engines_end, keepers_end) = keeper::exchange();
+        let engine = EngineThread::start(engine, control, engines_end, cpus)?;
         let node = &engine.node;
-        let mut threads = Threads::new()?;
-        if let Some(settings) = config.flnet.as_ref().and_then(|flnet| flnet.command_server) {
-            flnet::start_command_server(settings, node, &mut threads)?;
+        if carrier != Carrier::Up {
+            keeper::announce(node, carrier);
         }
-        if let Some(address) = config.metrics {
+        let keeper = Keeper::new(Arc::clone(node), view, keepers_end, addresses)?;
+        let mut link_threads = Threads::keeping(&privilege::LINK)?;
+        link_threads.spawn("link", move |shutdown| keeper.run(carrier, &shutdown))?;
+        if let Some(address) = metrics {
             metrics::start(address, Arc::clone(node), &mut threads)?;
         }
         let listener = instance
@@ -81,11 +99,14 @@ impl Node {
             .map_err(Error::cannot("share the control socket"))?;
         control::listen(listener, Arc::clone(node), &mut threads)?;
         let node = Arc::clone(node);
-        threads.spawn("pump", move |shutdown| pump(&node, &shutdown))?;
+        threads.spawn("pump", move |shutdown| {
+            while shutdown.sleep(PUMP_PERIOD) {
+                node.control.pump(&node.engine);
+            }
+        })?;
         Ok(Self {
-            _threads: threads,
+            _threads: [threads, link_threads],
             engine,
-            _addresses: addresses,
             _instance: instance,
         })
     }
@@ -125,48 +146,24 @@ fn single_cpu(cpu: usize) -> Result<CpuSet, Error> {
 }
 
 impl EngineThread {
-    fn start<L: Link + Send + 'static>(
-        config: &Config,
-        (info, monitor): (Info, Monitor),
-        link: L,
-        region: Region,
+    fn start<L: RealLink>(
+        engine: Engine<L>,
+        control: Control,
+        links: Exchange<L>,
         cpus: Option<CpuSet>,
     ) -> Result<Self, Error> {
-        let events = Arc::new(EventLog::new(Some(&config.name)));
-        let now = monotonic_ns();
-        info.notes
-            .iter()
-            .for_each(|note| events.info(now, "link", note));
-        let mut config = config.clone();
-        config.link.network = info.network;
-        let parts = Parts {
-            link,
-            mac: [0; 6],
-            link_speed: info.speed,
-            region,
-            events: &events,
-            now,
-            seed: fastrand::u64(..),
-        };
-        let (engine, services) = Engine::new(&config, parts)?;
         let (remote, inbox) = executor::channel()?;
-        let poll = config.poll;
+        let poll = control.config.poll;
         let thread = thread::Builder::new().name("engine".into()).spawn(move || {
             if let Some(cpus) = cpus {
                 let _ = sched_setaffinity(Pid::from_raw(0), &cpus);
             }
             // The default of 50 µs would be added to every sleep.
             let _ = nix::sys::prctl::set_timerslack(1);
-            engine.run(inbox, poll);
+            privilege::keep_only(&[]);
+            engine.run(inbox, links, poll);
         });
         let thread = Some(thread.map_err(Error::cannot("start the engine thread"))?);
-        let control = Control {
-            config,
-            services,
-            events,
-            link: Some((info, monitor)),
-            started_at: now,
-        };
         Ok(Self {
             node: Arc::new(Running {
                 control,
@@ -184,41 +181,6 @@ impl Drop for EngineThread {
         let _ = engine.ask(|machines, _| machines.is_stopping = true);
         if let Some(thread) = self.thread.take() {
             let _ = thread.join();
-        }
-    }
-}
-
-/// Empties the queues from the engine, and reports changes of the carrier.
-fn pump(node: &Running, shutdown: &Shutdown) {
-    let Control {
-        config,
-        events,
-        link,
-        ..
-    } = &node.control;
-    let mut carrier = Carrier::Up;
-    for round in (0u64..).take_while(|_| shutdown.sleep(PUMP_PERIOD)) {
-        node.control.pump(&node.engine);
-        let Some((_, monitor)) = link.as_ref().filter(|_| round % 10 == 0) else {
-            continue;
-        };
-        let (before, interface) = (
-            std::mem::replace(&mut carrier, monitor.carrier()),
-            config.interface(),
-        );
-        match carrier {
-            _ if carrier == before => {}
-            Carrier::Up => events.info(monotonic_ns(), "carrier", format!("{interface} is up")),
-            Carrier::Gone => events.fault(
-                monotonic_ns(),
-                "carrier",
-                format!("{interface} is gone; restart the node when it is back"),
-            ),
-            _ => events.fault(
-                monotonic_ns(),
-                "carrier",
-                format!("{interface} has no carrier; check the cable"),
-            ),
         }
     }
 }

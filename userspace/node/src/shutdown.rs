@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use caps::Capability;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::Error;
+use crate::{Error, privilege};
 
 /// Lets a thread wait for its work and for the end of the node at once.
 #[derive(Clone)]
@@ -52,15 +53,23 @@ impl Shutdown {
 /// Threads that are told to end, and waited for, when this is dropped.
 pub(crate) struct Threads {
     shutdown: Shutdown,
+    capabilities: Vec<Capability>,
     running: Vec<JoinHandle<()>>,
 }
 
 impl Threads {
+    /// Its threads start by giving up all capabilities.
     pub(crate) fn new() -> Result<Self, Error> {
+        Self::keeping(&[])
+    }
+
+    /// Its threads keep these `capabilities`.
+    pub(crate) fn keeping(capabilities: &[Capability]) -> Result<Self, Error> {
         let signal =
             EventFd::from_flags(EfdFlags::EFD_CLOEXEC).map_err(Error::cannot("make an eventfd"))?;
         Ok(Self {
             shutdown: Shutdown(Arc::new(signal)),
+            capabilities: capabilities.into(),
             running: Vec::new(),
         })
     }
@@ -70,10 +79,11 @@ impl Threads {
         name: &str,
         work: impl FnOnce(Shutdown) + Send + 'static,
     ) -> Result<(), Error> {
-        let shutdown = self.shutdown.clone();
-        let thread = thread::Builder::new()
-            .name(name.into())
-            .spawn(move || work(shutdown));
+        let (shutdown, capabilities) = (self.shutdown.clone(), self.capabilities.clone());
+        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+            privilege::keep_only(&capabilities);
+            work(shutdown);
+        });
         self.running
             .push(thread.map_err(Error::cannot(format!("start the {name} thread")))?);
         Ok(())

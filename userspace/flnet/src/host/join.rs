@@ -26,6 +26,7 @@ pub(super) struct StartUp {
     pub(super) announcement: Option<Announcement>,
     /// The Ver.1 node last heard, and when.
     version1: Option<(NodeId, Nanos)>,
+    has_no_carrier: bool,
 }
 
 /// A frame that a station sends without holding the token.
@@ -42,6 +43,27 @@ impl Host {
             .version1
             .filter(|&(_, at)| now < at + VERSION1_SILENCE)
             .map(|(node, _)| node)
+    }
+
+    /// Says that the link has lost or regained its carrier.
+    ///
+    /// Without one, stations leave the ring and wait. Their time to listen starts when it is
+    /// back, since a deaf station would conclude that there is no ring and start its own.
+    pub fn handle_carrier(&mut self, now: Nanos, is_up: bool, app: &mut impl Application) {
+        if std::mem::replace(&mut self.start_up.has_no_carrier, !is_up) != is_up {
+            return;
+        }
+        let deaf = if is_up {
+            self.phases.cold
+        } else {
+            self.phases.joining | self.phases.in_ring
+        };
+        for node in deaf.iter() {
+            self.listen(now, node, app);
+        }
+        if !is_up {
+            self.forget_ring(now, app);
+        }
     }
 
     fn enter(
@@ -86,6 +108,7 @@ impl Host {
         app: &mut impl Application,
     ) {
         match self.stations[node].phase {
+            Phase::Listening if self.start_up.has_no_carrier => {}
             // Its siblings' ring has lost the token, and will make a new one.
             Phase::Listening | Phase::Triggering if self.is_ring_running(now) => {
                 self.listen(now, node, app)

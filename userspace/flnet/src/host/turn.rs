@@ -204,8 +204,10 @@ impl Host {
     /// Others may have made a new token by now, so this one is not passed on (4.3.2.2 d).
     #[cold]
     fn drop_overdue_token(&mut self, now: Nanos, node: NodeId, app: &mut impl Application) {
-        self.turn = None;
+        let held_for = self.turn.take().map_or(0, |turn| now - turn.received_at);
+        self.members.table[node].held_token(held_for);
         let station = &mut self.stations[node];
+        station.log.hold(now, held_for);
         station.watchdog_expired = true;
         station.log.tally.note(Count::HoldingTimeout, now);
         app.event(now, Event::HoldingTimeout(node));

@@ -4,7 +4,6 @@ mod socket;
 
 use std::sync::Arc;
 
-use fieldring_link::{Info, Monitor};
 use fieldring_shm::control::{Refusal, RefusalKind, Request};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -14,15 +13,16 @@ pub(crate) use socket::listen;
 use crate::config::Poll;
 use crate::events::EventLog;
 use crate::executor::{Executor, Remote};
+use crate::keeper::LinkView;
 use crate::protocol::{Service, arguments, failed, invalid};
-use crate::{Config, LinkStatus, Nanos, Status};
+use crate::{Config, Nanos, Status};
 
 /// The control side of an engine, real or simulated.
 pub(crate) struct Control {
     pub(crate) config: Config,
     pub(crate) services: Vec<Arc<dyn Service>>,
     pub(crate) events: Arc<EventLog>,
-    pub(crate) link: Option<(Info, Monitor)>,
+    pub(crate) link: Option<Arc<LinkView>>,
     pub(crate) started_at: Nanos,
 }
 
@@ -76,12 +76,7 @@ impl Control {
             .into(),
             cpu: self.config.cpu,
             tags: self.config.tags.clone(),
-            link: self.link.as_ref().map(|(info, monitor)| LinkStatus {
-                info: info.clone(),
-                carrier: monitor.carrier(),
-                counters,
-                kernel: monitor.statistics().ok(),
-            }),
+            link: self.link.as_ref().map(|link| link.status(counters)),
             injected_loss,
             flnet,
             protocols,

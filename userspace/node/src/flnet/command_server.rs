@@ -20,11 +20,18 @@ use crate::Error;
 use crate::control::Running;
 use crate::shutdown::{Shutdown, Threads, Woken};
 
-pub(crate) fn start(
-    settings: CommandServer,
-    node: &Arc<Running>,
-    threads: &mut Threads,
-) -> Result<(), Error> {
+/// Starts the server if the node's config asks for it. Dropping the threads ends it.
+pub(crate) fn start(node: &Arc<Running>) -> Result<Option<Threads>, Error> {
+    let Some(settings) = node
+        .control
+        .config
+        .flnet
+        .as_ref()
+        .and_then(|flnet| flnet.command_server)
+    else {
+        return Ok(None);
+    };
+    let mut threads = Threads::new()?;
     let interface = node.control.config.interface();
     let bound = |kind| {
         bind(interface, kind).map_err(|error| {
@@ -53,7 +60,7 @@ pub(crate) fn start(
             accept(&listener, settings, &node, connections, &shutdown)
         })?;
     }
-    Ok(())
+    Ok(Some(threads))
 }
 
 /// Binds to the node's interface alone, so that the office network does not reach the server.

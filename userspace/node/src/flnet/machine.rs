@@ -128,6 +128,10 @@ impl Machine {
         self.host.handle_flushed(now, unsent);
     }
 
+    pub(crate) fn handle_carrier(&mut self, now: Nanos, is_up: bool) {
+        self.host.handle_carrier(now, is_up, &mut self.app);
+    }
+
     pub(crate) fn housekeeping(&mut self, now: Nanos, link: &Counters) {
         self.host
             .handle_link_errors(link.send_errors, link.dropped.total());

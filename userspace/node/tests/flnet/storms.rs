@@ -1,4 +1,5 @@
-//! Seeded runs with random faults. A failure prints its seed; `PROPTEST_CASES` asks for more.
+//! Seeded runs with random faults. A failure prints its seed, and `FIELDRING_SEED` replays it.
+//! `PROPTEST_CASES` asks for more runs.
 
 use std::collections::HashMap;
 
@@ -16,6 +17,13 @@ fn cases(default: u32) -> ProptestConfig {
         failure_persistence: None,
         ..ProptestConfig::default()
     }
+}
+
+fn seeds() -> std::ops::RangeInclusive<u64> {
+    let chosen = std::env::var("FIELDRING_SEED")
+        .ok()
+        .map(|seed| seed.parse().unwrap());
+    chosen.map_or(0..=u64::MAX, |seed| seed..=seed)
 }
 
 /// Every station counts in all its words, so a mixed update shows as two values.
@@ -61,7 +69,7 @@ proptest! {
     #![proptest_config(cases(200))]
 
     #[test]
-    fn after_any_storm_there_is_one_ring_with_one_token_and_one_memory(seed: u64) {
+    fn after_any_storm_there_is_one_ring_with_one_token_and_one_memory(seed in seeds()) {
         let mut random = fastrand::Rng::with_seed(seed);
         let count = if random.u8(..25) == 0 { random.u8(13..=254) } else { random.u8(2..=12) };
         let words = if count <= 12 && random.bool() { 600 } else { 8 };
@@ -110,7 +118,7 @@ proptest! {
     #![proptest_config(cases(100))]
 
     #[test]
-    fn a_message_is_delivered_at_most_once_and_its_sender_learns_the_outcome(seed: u64) {
+    fn a_message_is_delivered_at_most_once_and_its_sender_learns_the_outcome(seed in seeds()) {
         let mut random = fastrand::Rng::with_seed(seed);
         let homes = ["1,4", "2", "3,5"];
         let host_of = |number: u8| homes.iter().position(|nodes| set(nodes).contains(node(number))).unwrap();

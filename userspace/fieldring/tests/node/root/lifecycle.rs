@@ -163,3 +163,148 @@ fn one_unprivileged_process_runs_the_two_loopback_examples_and_tells_systemd() {
     );
     assert_eq!(node.end(Signal::SIGTERM), Some(0));
 }
+
+#[test]
+fn stations_listen_their_full_time_after_the_carrier_has_come() {
+    let pair = Pair::new("carrier").unwrap();
+    pair.b.ip("link set eth0 down").unwrap();
+    let node = Running::start(&pair.a, TWO);
+    wait_for("longer than a start-up takes", || {
+        node.json("status")["uptime_s"].as_f64() > Some(4.5)
+    });
+    let status = node.json("status");
+    assert_eq!(
+        [
+            &status["flnet"]["stations"][0]["state"],
+            &status["link"]["carrier"]
+        ],
+        ["listening", "down"]
+    );
+    assert_eq!(status["link"]["counters"]["frames_out"], 0);
+
+    pair.b.ip("link set eth0 up").unwrap();
+    node.wait_for_members(2);
+    let status = node.json("status");
+    let time_of = |kind: &str| {
+        status["events"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .rfind(|event| event["kind"] == kind)
+            .unwrap()["time_ns"]
+            .as_u64()
+            .unwrap()
+    };
+    assert!(time_of("joined") - time_of("carrier") > 4_190_000_000);
+    pair.b.ip("link set eth0 down").unwrap();
+    node.wait_for_members(0);
+}
+
+#[test]
+fn the_ring_comes_back_with_its_data_after_the_interface_is_deleted_and_made_again() {
+    let pair = Pair::new("again").unwrap();
+    let config = |link, node| {
+        format!(
+            "link = '{link}'\n[flnet]\nadd_addresses = true\ncommand_server = true\nframe_interval_us = 500\n[[flnet.station]]\nnode = {node}\narea2 = {{ words = 1 }}"
+        )
+    };
+    let (xdp, udp) = (
+        Running::start(&pair.a, &config("xdp", 1)),
+        Running::start(&pair.b, &config("udp", 2)),
+    );
+    stdout(&xdp.run("cm write 2:0 77"));
+    pair.a.ip("link delete eth0").unwrap();
+    wait_for("both to notice", || {
+        [&xdp, &udp]
+            .iter()
+            .all(|node| node.log().contains("eth0 is gone"))
+    });
+    fieldring_link::netns::veth((&pair.a, "eth0"), (&pair.b, "eth0"), 2).unwrap();
+    udp.wait_for_members(2);
+    assert_eq!(udp.json("cm read 2:0 1")["words"], json!([77]));
+    assert_eq!(xdp.json("status")["link"]["queues"], 2);
+    pair.b
+        .run(|| std::net::TcpStream::connect("192.168.250.1:55004"))
+        .unwrap()
+        .unwrap();
+}
+
+#[test]
+fn once_running_only_the_links_keeper_has_capabilities() {
+    let pair = Pair::new("capabilities").unwrap();
+    let node = Running::start(
+        &pair.a,
+        &TWO.replace("[flnet]", "[flnet]\ncommand_server = true"),
+    );
+    let privileged = || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", node.child.id())).unwrap();
+        let statuses = threads.filter_map(|thread| {
+            std::fs::read_to_string(thread.unwrap().path().join("status")).ok()
+        });
+        let field = |status: &str, name: &str| {
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix(name))
+                .unwrap()
+                .trim()
+                .to_owned()
+        };
+        let held = statuses.map(|status| {
+            (
+                field(&status, "Name:"),
+                u64::from_str_radix(&field(&status, "CapPrm:"), 16).unwrap(),
+            )
+        });
+        held.filter(|(_, capabilities)| *capabilities != 0)
+            .collect::<Vec<_>>()
+    };
+    // NET_ADMIN, NET_RAW, IPC_LOCK and BPF.
+    wait_for("the others to give theirs up", || {
+        privileged() == [("link".to_owned(), 7 << 12 | 1 << 39)]
+    });
+    node.wait_for_members(2);
+    assert!(node.json("status")["link"]["kernel"]["program"].is_object());
+}
+
+#[test]
+fn the_control_socket_checks_its_caller_and_limits_size_time_and_connections() {
+    use std::io::{Read, Write};
+    use std::os::unix::fs::PermissionsExt;
+    use std::os::unix::net::UnixStream;
+
+    let pair = Pair::new("socket").unwrap();
+    let node = Running::start(&pair.a, TWO);
+    let path = fieldring_shm::instance::socket_path(&node.name);
+    let connect = || UnixStream::connect(&path).unwrap();
+    let last_words = |mut stream: &UnixStream| {
+        stream
+            .set_read_timeout(Some(Duration::from_secs(60)))
+            .unwrap();
+        let mut text = String::new();
+        let ended = stream.read_to_string(&mut text);
+        assert!(!ended.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock));
+        text
+    };
+    let mut endless = connect();
+    while endless.write_all(&[b'x'; 65536]).is_ok() {}
+    assert!(last_words(&endless).contains("refused"));
+
+    let idle: Vec<_> = (0..800).map(|_| connect()).collect();
+    assert!(last_words(&connect()).contains("already has 800 clients"));
+    assert_eq!(last_words(&idle[0]), "");
+    drop(idle);
+    wait_for("the places to be free", || {
+        node.run("status").status.success()
+    });
+
+    // Even with the file's permissions opened by mistake, the config decides.
+    std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o666)).unwrap();
+    let (_folder, program) = for_anybody();
+    let stranger = std::process::Command::new(program)
+        .uid(65534)
+        .gid(65534)
+        .args(["status", "--name", &node.name])
+        .output()
+        .unwrap();
+    assert!(failure(&stranger, 1).contains("[access]"));
+}
