@@ -167,7 +167,7 @@ impl fmt::Display for Event {
             Self::HoldingTimeout(node) => {
                 write!(
                     f,
-                    "station {node} held the token beyond its watchdog and dropped it"
+                    "station {node} held the token beyond its watchdog and dropped it; if this recurs, raise token_watchdog_ms"
                 )
             }
             Self::Overlap { node, with, area } => write!(

@@ -14,7 +14,7 @@ use crate::{MILLISECOND, Message, Nanos, NodeId, ResultCode, message::VENDOR_PRE
 const ACK_WAIT: Nanos = 100 * MILLISECOND;
 /// How long a client waits for a response, in time and in laps. The standard gives no figure;
 /// the laps let a server work through a full queue.
-const RESPONSE_WAIT: Nanos = 3000 * MILLISECOND;
+pub(super) const RESPONSE_WAIT: Nanos = 3000 * MILLISECOND;
 const RESPONSE_LAPS: u64 = 24;
 
 /// Why a message failed. After `NoAck`, `NoResponse` and the two that left, it may have been delivered all the same.
@@ -333,11 +333,13 @@ impl Host {
         else {
             return;
         };
-        if let Some(Transaction { to, .. }) = transaction
+        if let Some(Transaction { to, probe, .. }) = transaction
             && outcome.is_err()
             && tcd::is_request(message.tcd)
         {
-            mailbox.peer(to).owes_since = Some(self.members.table[to].joins);
+            // A node that takes an echo and never answers it has had its time, twice over.
+            let is_settled = probe.is_some() && outcome == Err(SendError::NoResponse);
+            mailbox.peer(to).owes_since = (!is_settled).then_some(self.members.table[to].joins);
         }
         app.finished(ticket, outcome);
     }
@@ -447,7 +449,7 @@ fn is_answer(request: &Message, response: &Message, is_probe: bool) -> bool {
     let is_success = response.result == ResultCode::SUCCESS;
     tcd::request_of(response.tcd) == Some(request.tcd)
         && match request.tcd {
-            _ if is_probe => !is_success || response.data == request.data,
+            _ if is_probe => !is_success || response.data.starts_with(&request.data),
             tcd::VENDOR if is_success => {
                 response.data.get(..VENDOR_PREFIX) == request.data.get(..VENDOR_PREFIX)
             }

@@ -7,6 +7,9 @@ use crate::area::Part;
 use crate::wire::{BLOCK, Fragment, Frame};
 use crate::{Area, Areas, Nanos, NodeId};
 
+/// The streaks of three laps for which a hosted station waits for another node to give way.
+const PATIENCE: u8 = 4;
+
 /// Fragments wait here, each at its own address. Held spans never overlap, so one copy of
 /// common memory serves all senders; pages that no train uses are never touched.
 pub(super) struct Staging([Vec<u8>; 3]);
@@ -53,15 +56,25 @@ pub(super) struct Inbound {
     turns_without_area3: u8,
     sent_cyclic: bool,
     sent_cyclic_before: bool,
+    /// Its tokens since its data was last stored.
+    turns_unstored: u8,
     refusals: [Streak; 2],
+    /// Counts those streaks.
+    trespasses: u8,
 }
 
 impl Inbound {
     /// Its token has come. True if the cyclic frame that it usually sends first is missing, in
     /// which case the token may be a copy of an old one.
     pub(super) fn end_turn(&mut self) -> bool {
+        self.turns_unstored = self.turns_unstored.saturating_add(1);
         let sent = std::mem::take(&mut self.sent_cyclic);
         std::mem::replace(&mut self.sent_cyclic_before, sent) && !sent
+    }
+
+    /// Whether three turns in a row have brought no whole train.
+    pub(super) fn is_stale(&self) -> bool {
+        self.turns_unstored > LAPS
     }
 
     pub(super) fn abandon_moved(&mut self, old: &Areas, new: &Areas) {
@@ -113,6 +126,7 @@ impl Host {
         self.activate(now, node, app);
         let member = &mut self.members.table[node];
         member.status.data_valid = member.vouches();
+        member.inbound.turns_unstored = 0;
         let staged = |area| self.staging.get(area, &member.status.areas);
         let (area1, area2) = match is_single {
             true => fragment.data.split_at(fragment.areas.area1.octets()),
@@ -208,7 +222,8 @@ impl Host {
     ///
     /// A newcomer gives way, so this lasts only if each missed the other's arrival, as when two
     /// rings merge. The standard is silent on that. Here the one that joined later gives way,
-    /// and if that is not known, the higher number.
+    /// and if that is not known, the higher number. A real module knows no such rule, so if it
+    /// goes on, the hosted station gives way after all.
     #[cold]
     fn on_trespass(&mut self, now: Nanos, node: NodeId, part: Part, wanted: Areas) {
         let errors = CyclicErrors::of(part);
@@ -219,12 +234,15 @@ impl Host {
         if !(takes_turns && refusals.hit(self.token.laps)) {
             return;
         }
+        let trespasses = &mut self.members.table[node].inbound.trespasses;
+        *trespasses = (*trespasses + 1) % PATIENCE;
+        let is_stubborn = *trespasses == 0;
         let theirs = &self.members.table[node];
         for conflict in self.members.conflicts(node, wanted) {
             let ours = self.members.table[conflict.holder].asked_at;
             let gives_way = match theirs.asked_at {
                 Some(asked) => Some(asked) < ours,
-                None => Some(theirs.enrolled_at) < ours || conflict.holder > node,
+                None => Some(theirs.enrolled_at) < ours || conflict.holder > node || is_stubborn,
             };
             if gives_way && self.phases.enrolled.contains(conflict.holder) {
                 self.stations[conflict.holder].yield_to = Some((node, wanted));

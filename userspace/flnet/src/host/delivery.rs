@@ -1,14 +1,17 @@
 //! Receiving messages: each is acknowledged, and delivered at most once (4.3.6.3.4, 4.3.6.3.6).
 
+use super::client::RESPONSE_WAIT;
 use super::mailbox::{ACK_QUEUE, QUEUE, Reply};
 use super::{Application, Host, SendError};
 use crate::service::{Count, Request, Service};
 use crate::wire::{Ack, AckStatus, Frame, Header, tcd};
-use crate::{Message, Nanos, NodeId, Route};
+use crate::{MILLISECOND, Message, Nanos, NodeId, Route};
 
 /// The standard suppresses only a repeat of the last number. A network can also deliver a copy
-/// of an earlier message late, so this many numbers before it count as repeats too.
+/// of an earlier message late. So for `COPY_TIME` after a message, this many numbers before it
+/// count as repeats too, and so does the version before.
 const REPEAT_WINDOW: u32 = 256;
+const COPY_TIME: Nanos = 1000 * MILLISECOND;
 
 /// The last message accepted from a node.
 #[derive(Clone, Copy, Default)]
@@ -16,7 +19,9 @@ pub(super) struct Seen {
     /// The sender's count of joins then. It starts its numbers afresh when it rejoins.
     joins: u32,
     version: u32,
+    version_before: Option<u32>,
     sequence: Option<u32>,
+    at: Nanos,
 }
 
 enum Verdict {
@@ -26,14 +31,23 @@ enum Verdict {
 }
 
 impl Seen {
-    fn judge(&mut self, joins: u32, header: &Header) -> Verdict {
-        let version = header.sequence_version.get();
+    /// `announced` is the version of the sender's ring frames.
+    fn judge(&mut self, now: Nanos, joins: u32, announced: u32, header: &Header) -> Verdict {
+        let (version, is_recent) = (header.sequence_version.get(), now < self.at + COPY_TIME);
+        let is_outdated =
+            self.version_before == Some(version) || self.joins != joins && self.version == version;
+        if is_recent && is_outdated && version != announced {
+            return Verdict::Repeat;
+        }
         let is_known = self.joins == joins && self.version != 0;
         if self.joins != joins || self.version != version {
+            let version_before = Some(self.version).filter(|&old| old != version);
             *self = Self {
                 joins,
                 version,
+                version_before,
                 sequence: None,
+                at: now,
             };
             return if is_known {
                 Verdict::WrongVersion
@@ -41,12 +55,15 @@ impl Seen {
                 Verdict::New
             };
         }
+        let window = if is_recent { REPEAT_WINDOW } else { 1 };
         match self.sequence {
-            Some(last) if last.wrapping_sub(header.sequence.get()) < REPEAT_WINDOW => {
-                Verdict::Repeat
-            }
+            Some(last) if last.wrapping_sub(header.sequence.get()) < window => Verdict::Repeat,
             _ => Verdict::New,
         }
+    }
+
+    fn accept(&mut self, now: Nanos, header: &Header) {
+        (self.sequence, self.at) = (Some(header.sequence.get()), now);
     }
 }
 
@@ -56,12 +73,14 @@ impl Host {
         let Some(node) = route.to.filter(|&node| self.phases.in_ring.contains(node)) else {
             return Err(SendError::NotInRing);
         };
-        let replies = &mut self.stations[node].mailbox.replies;
-        if replies.len() >= QUEUE {
+        let mailbox = &mut self.stations[node].mailbox;
+        if mailbox.replies.len() >= QUEUE {
             return Err(SendError::QueueFull);
         }
-        let joins = self.members.table[route.from].joins;
-        replies.push_back(Reply {
+        let is_vendors = tcd::request_of(response.tcd) == Some(tcd::VENDOR);
+        let asked = mailbox.peer(route.from).asked.take_if(|_| is_vendors);
+        let joins = asked.map_or(self.members.table[route.from].joins, |(joins, _)| joins);
+        mailbox.replies.push_back(Reply {
             to: route.from,
             joins,
             message: response.clone(),
@@ -85,7 +104,10 @@ impl Host {
         if !self.phases.in_ring.contains(node) {
             return;
         }
-        let joins = self.members.table[from].joins;
+        let (joins, version) = (
+            self.members.table[from].joins,
+            self.members.table[from].version,
+        );
         let station = &mut self.stations[node];
         let tally = &mut station.log.tally;
         tally.add(Count::MessageReceived);
@@ -93,7 +115,11 @@ impl Host {
             return tally.note(Count::MessageError, now);
         }
         let status = match (
-            station.mailbox.peer(from).seen.judge(joins, frame.header),
+            station
+                .mailbox
+                .peer(from)
+                .seen
+                .judge(now, joins, version, frame.header),
             frame.message(),
         ) {
             (Verdict::WrongVersion, _) => {
@@ -108,8 +134,11 @@ impl Host {
             (Verdict::New, Some(message)) => {
                 let status = self.deliver(now, from, node, &message, app);
                 if status == AckStatus::RECEIVED {
-                    self.stations[node].mailbox.peer(from).seen.sequence =
-                        Some(frame.header.sequence.get());
+                    self.stations[node]
+                        .mailbox
+                        .peer(from)
+                        .seen
+                        .accept(now, frame.header);
                 }
                 status
             }
@@ -136,17 +165,29 @@ impl Host {
             from,
             to: Some(node),
         };
-        let station = &self.stations[node];
+        let station = &mut self.stations[node];
+        // A client takes the answer to its echo to mean that no other is still to come.
+        let must_wait = [Service::Echo as u16, tcd::VENDOR].contains(&message.tcd)
+            && station
+                .mailbox
+                .peer(from)
+                .asked
+                .is_some_and(|(_, at)| now < at + RESPONSE_WAIT);
         let is_request = tcd::is_request(message.tcd);
         let has_room = if tcd::request_of(message.tcd).is_some() {
             self.on_response(node, from, message, app);
             true
-        } else if is_request && station.restart {
+        } else if is_request && station.restart || must_wait {
             return AckStatus::NOT_READY;
         } else if is_request && station.mailbox.replies.len() >= QUEUE {
             false
-        } else if !is_request || self.is_for_our_vendor(node, message) {
+        } else if !is_request {
             app.message(now, route, message)
+        } else if self.is_for_our_vendor(node, message) {
+            let is_taken = app.message(now, route, message);
+            self.stations[node].mailbox.peer(from).asked =
+                is_taken.then_some((self.members.table[from].joins, now));
+            is_taken
         } else {
             let response = self.serve(now, node, message, app);
             self.answer(route, &response).is_ok()
@@ -170,7 +211,9 @@ impl Host {
     fn on_broadcast(&mut self, now: Nanos, frame: &Frame<'_>, app: &mut impl Application) {
         let from = frame.source;
         let sender = &mut self.members.table[from];
-        let verdict = sender.broadcast.judge(sender.joins, frame.header);
+        let verdict = sender
+            .broadcast
+            .judge(now, sender.joins, sender.version, frame.header);
         let message = match (verdict, frame.message()) {
             (Verdict::New, Some(message)) => message,
             (Verdict::Repeat, _) => return self.tally.add(Count::MessageRepeated),
@@ -181,7 +224,7 @@ impl Host {
             }
             (Verdict::New, None) => return self.tally.note(Count::MessageError, now),
         };
-        sender.broadcast.sequence = Some(frame.header.sequence.get());
+        sender.broadcast.accept(now, frame.header);
         let mut receivers = self.phases.in_ring;
         receivers.remove(from);
         let is_for_application = match Service::from_tcd(message.tcd) {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::client::{Flight, Transaction};
 use super::delivery::Seen;
 use crate::wire::Ack;
-use crate::{Message, NodeId};
+use crate::{Message, Nanos, NodeId};
 
 /// Messages that a station queues for its user, and responses for other nodes.
 pub(super) const QUEUE: usize = 8;
@@ -35,6 +35,8 @@ pub(super) struct Peer {
     pub(super) seen: Seen,
     /// It may still answer a request that was given up, unless it has rejoined since this count.
     pub(super) owes_since: Option<u32>,
+    /// The application has its vendor request: its count of joins then, and the time.
+    pub(super) asked: Option<(u32, Nanos)>,
 }
 
 #[derive(Default)]

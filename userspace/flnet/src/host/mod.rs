@@ -164,6 +164,8 @@ impl Host {
                 None => break,
             }
         }
+        // Here too, because a link that is full never asks for the turn's next frame.
+        self.drop_overdue_token(now, app);
         if self.turn.is_none() && now >= self.token.check_at {
             self.check_token(now, app);
         }

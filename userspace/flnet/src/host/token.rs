@@ -122,7 +122,8 @@ impl Host {
             self.token.upset();
         }
         // A token can take back a claim of valid data, but only data can make one.
-        let is_backed = member.status.data_valid || member.status.areas == Areas::default();
+        let is_backed = member.status.data_valid && !member.inbound.is_stale()
+            || member.status.areas == Areas::default();
         let is_valid = is_backed && member.vouches();
         changed |= std::mem::replace(&mut member.status.data_valid, is_valid) != is_valid;
         if changed {

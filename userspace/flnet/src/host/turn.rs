@@ -21,6 +21,8 @@ pub(super) struct Cycle {
     last: Option<(Nanos, u32, u32)>,
     pub(super) turns: u64,
     turns_unmeasured: u8,
+    /// Turns in a row that outlasted the watchdog.
+    overruns: u8,
     pub(super) measured: Nanos,
     pub(super) allowed: Nanos,
 }
@@ -160,7 +162,7 @@ impl Host {
             return Some(0);
         }
         let interval = Nanos::from(self.members.frame_interval) * INTERVAL_UNIT;
-        Some(self.pacer.quiet_from()?.max(turn.received_at) + interval)
+        Some(self.pacer.quiet_from()?.max(turn.not_before) + interval)
     }
 
     pub(super) fn turn_deadline(&self, turn: &Turn) -> Nanos {
@@ -177,13 +179,10 @@ impl Host {
         out: &mut [u8; MAX_FRAME],
         app: &mut impl Application,
     ) -> Option<(NodeId, usize)> {
+        self.drop_overdue_token(now, app);
         loop {
             let turn = self.turn.as_ref()?;
             let (node, step) = (turn.node, turn.step);
-            if now > turn.expires_at {
-                self.drop_overdue_token(now, node, app);
-                return None;
-            }
             if now < self.ready_at(turn)? {
                 return None;
             }
@@ -202,15 +201,25 @@ impl Host {
     }
 
     /// Others may have made a new token by now, so this one is not passed on (4.3.2.2 d).
-    #[cold]
-    fn drop_overdue_token(&mut self, now: Nanos, node: NodeId, app: &mut impl Application) {
-        let held_for = self.turn.take().map_or(0, |turn| now - turn.received_at);
-        self.members.table[node].held_token(held_for);
+    #[inline]
+    pub(super) fn drop_overdue_token(&mut self, now: Nanos, app: &mut impl Application) {
+        let Some(Turn {
+            node, received_at, ..
+        }) = self.turn.take_if(|turn| now > turn.expires_at)
+        else {
+            return;
+        };
+        self.members.table[node].held_token(now - received_at);
         let station = &mut self.stations[node];
-        station.log.hold(now, held_for);
         station.watchdog_expired = true;
+        station.log.hold(now, now - received_at);
         station.log.tally.note(Count::HoldingTimeout, now);
         app.event(now, Event::HoldingTimeout(node));
+        // The others drop a node that does not pass the token three times; so do its siblings.
+        station.cycle.overruns += 1;
+        if station.cycle.overruns == LAPS {
+            self.listen(now, node, app);
+        }
     }
 
     #[inline]
@@ -229,7 +238,8 @@ impl Host {
         self.activate(now, node, app);
         let has_area3 = !self.members.table[node].status.areas.area3.is_empty();
         let turn = self.turn.as_mut()?;
-        turn.header = header;
+        // The token's time was read before it was received, and would shorten the first gap.
+        (turn.header, turn.not_before) = (header, now);
         turn.step = if has_area3 {
             Step::Extended(0)
         } else {
@@ -355,6 +365,7 @@ impl Host {
         };
         let station = &mut self.stations[node];
         station.log.hold(now, held_for);
+        station.cycle.overruns = 0;
         if station.restart && !station.mailbox.has_responses() {
             self.listen(now, node, app);
         }

@@ -147,12 +147,20 @@ impl<'a> Frame<'a> {
             return Err(Malformed::Magic);
         }
         let longest = HEADER + Message::max_len(header.tcd.get());
-        // BSIZE is right where it is given; TFL has misprints, but is never 0.
+        // BSIZE may be 0 or lack the header; TFL has misprints, but is never 0.
         let total = header.total_len.get() as usize;
-        [usize::from(header.frame_len.get()), total]
-            .into_iter()
-            .find(|len| (HEADER..=longest).contains(len))
-            .ok_or(Malformed::Length)
+        let declared = usize::from(header.frame_len.get());
+        [
+            if declared + HEADER == total {
+                total
+            } else {
+                declared
+            },
+            total,
+        ]
+        .into_iter()
+        .find(|len| (HEADER..=longest).contains(len))
+        .ok_or(Malformed::Length)
     }
 
     /// A copy of the message in this frame, if it is one and not too long.

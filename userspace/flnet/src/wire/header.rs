@@ -119,7 +119,7 @@ pub struct UpperStatus(pub u16);
 impl UpperStatus {
     /// It runs.
     pub const RUN: u16 = 0x8000;
-    /// It has an error that makes its data useless.
+    /// It has an error, and its data should not be used (Table 5).
     pub const ALARM: u16 = 0x4000;
     /// It has an error but goes on.
     pub const WARNING: u16 = 0x2000;

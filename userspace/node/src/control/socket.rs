@@ -68,7 +68,7 @@ fn serve(stream: UnixStream, node: &Running, shutdown: &Shutdown) {
     while waits_left > 0 && shutdown.sleep(Duration::ZERO) {
         let request = match client.peer.next_request(Some(PATIENCE)) {
             Ok(Some(request)) => request,
-            Err(fieldring_shm::Error::Timeout { .. }) => {
+            Err(fieldring_shm::Error::Timeout) => {
                 waits_left -= 1;
                 continue;
             }

@@ -86,6 +86,7 @@ impl Config {
                 "there is none; add [[flnet.station]] with node = 1",
             ));
         }
+        check_turns(&stations)?;
         stations.sort_by_key(|(station, _)| station.settings.node);
         Ok(Self {
             network: read_network(table)?,
@@ -265,6 +266,23 @@ fn read_publish(entry: &Table<'_>, node: NodeId) -> Result<Option<Publish>> {
         )),
         Some(source) => Ok(Some(Publish::Mirror(source))),
     }
+}
+
+/// Every station keeps the largest frame interval of all, which may be another's.
+fn check_turns(stations: &[(Station, Table<'_>)]) -> Result<()> {
+    let largest = stations
+        .iter()
+        .map(|(station, _)| station.settings.parameters.frame_interval_us)
+        .max();
+    for (Station { settings, .. }, entry) in stations {
+        let mut parameters = settings.parameters;
+        parameters.frame_interval_us = largest.unwrap_or(0);
+        parameters.validate().map_err(|error| {
+            let (node, interval) = (settings.node, parameters.frame_interval_us);
+            entry.error("token_watchdog_ms", format_args!("node {node}: with another station's frame interval of {interval} µs, {error}; raise it"))
+        })?;
+    }
+    Ok(())
 }
 
 fn check_against(

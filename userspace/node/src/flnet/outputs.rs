@@ -7,6 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use fieldring_flnet::{Application as _, Area, Areas, NodeId, NodeSet, Span};
 use fieldring_shm::control::{ClaimGrant, ClaimRequest, Credentials, Refusal, RefusalKind, Write};
 use fieldring_shm::host::ClaimReceiver;
@@ -74,35 +75,41 @@ impl Machine {
             .unwrap_or_default()
     }
 
-    /// The stations that hold the words of `write`, which may run from one into the next.
-    fn holders(&self, write: &Write) -> Result<NodeSet, Obstacle> {
-        let (area, span) = target(write);
-        let touched = |&node: &NodeId| self.areas(node)[area].overlaps(span);
-        let holders: NodeSet = self.host.hosted().iter().filter(touched).collect();
-        let mut at = span.at;
-        while at < span.end() {
-            let next = holders
-                .iter()
-                .map(|node| self.areas(node)[area])
-                .find(|held| held.overlaps(Span::new(at, 1)));
-            at = next.ok_or(Obstacle::NotHosted(area, at))?.end();
-        }
-        for node in holders.iter() {
-            if self.claimed.contains(node) {
-                return Err(Obstacle::Claimed(node));
+    /// The stations that hold the words of `writes`, each of which may run from one into the next.
+    fn holders(&self, writes: &[Write]) -> Result<NodeSet, Obstacle> {
+        let mut holders = NodeSet::default();
+        for area in Area::ALL
+            .into_iter()
+            .filter(|&area| writes.iter().any(|write| target(write).0 == area))
+        {
+            // By address, and with whether the station has given the span up.
+            let mut spans = ArrayVec::<(Span, NodeId, bool), 254>::new();
+            for node in self.host.hosted().iter() {
+                let span = self.areas(node)[area];
+                let gave_up = self.host.member(node).is_some_and(|member| {
+                    !member.status.hosted || member.status.areas[area] != span
+                });
+                spans.push((span, node, gave_up));
             }
-            if !matches!(
-                self.app.sources.get(node).publish,
-                None | Some(Publish::Pattern)
-            ) {
-                return Err(Obstacle::Generated(node));
-            }
-            if self
-                .host
-                .member(node)
-                .is_some_and(|member| member.status.areas[area] != self.areas(node)[area])
-            {
-                return Err(Obstacle::GaveUp(node));
+            spans.sort_unstable_by_key(|(span, ..)| span.at);
+            for (_, wanted) in writes.iter().map(target).filter(|target| target.0 == area) {
+                let mut at = wanted.at;
+                for &(span, node, gave_up) in &spans {
+                    if !gave_up && at < wanted.end() && span.overlaps(Span::new(at, 1)) {
+                        holders.insert(node);
+                        at = span.end();
+                    }
+                }
+                if at < wanted.end() {
+                    let former = spans
+                        .iter()
+                        .find(|(span, ..)| span.overlaps(Span::new(at, 1)));
+                    return Err(
+                        former.map_or(Obstacle::NotHosted(area, at), |&(_, node, _)| {
+                            Obstacle::GaveUp(node)
+                        }),
+                    );
+                }
             }
         }
         Ok(holders)
@@ -112,9 +119,19 @@ impl Machine {
         if self.is_sending() {
             return Err(Obstacle::Sending);
         }
-        let holders = writes.iter().try_fold(NodeSet::default(), |all, write| {
-            Ok(all | self.holders(write)?)
-        })?;
+        let holders = self.holders(writes)?;
+        if let Some(node) = (holders & self.claimed).first() {
+            return Err(Obstacle::Claimed(node));
+        }
+        let makes_its_own = |&node: &NodeId| {
+            !matches!(
+                self.app.sources.get(node).publish,
+                None | Some(Publish::Pattern)
+            )
+        };
+        if let Some(node) = holders.iter().find(makes_its_own) {
+            return Err(Obstacle::Generated(node));
+        }
         for node in holders.iter() {
             self.host
                 .edit_outputs(now, node, &mut self.app, |_, outputs| {

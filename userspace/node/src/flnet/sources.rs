@@ -70,10 +70,11 @@ impl Sources {
     pub(super) fn refresh(&mut self, now: Nanos, node: NodeId, outputs: &mut Outputs) -> bool {
         let source = self.get_mut(node);
         if let Some(claim) = &mut source.claim {
-            let poll = match claim.areas == *outputs.areas() {
-                true => claim.receiver.poll(now, &mut [outputs.data_mut()]),
-                false => ClaimPoll::Unchanged,
-            };
+            if claim.areas != *outputs.areas() {
+                source.lose_owner(outputs);
+                return false;
+            }
+            let poll = claim.receiver.poll(now, &mut [outputs.data_mut()]);
             match poll {
                 ClaimPoll::Published(status) => {
                     (outputs.status, outputs.active) = (UpperStatus(status), true)

@@ -101,6 +101,10 @@ fn an_error_names_the_file_the_line_the_key_and_the_fix() {
             format!("[flnet]\nframe_interval_us = 5000\n{one}area2 = {{ words = 8192 }}"),
             "4: flnet.frame_interval_us: node 1: the gaps between the frames of one turn take 85 ms",
         ),
+        (
+            station("1", "area2 = { words = 8192 }") + &station("2", "frame_interval_us = 5000"),
+            "3: flnet.station.token_watchdog_ms: node 1: with another station's",
+        ),
         ("\"\\u001b[2J\" = 1".into(), "3: ?[2J: unknown key"),
     ];
     for (text, expected) in cases {

@@ -87,6 +87,10 @@ fn nothing_of_a_train_is_stored_if_any_fragment_is_missing() {
                 "{code} {fragment}"
             );
         }
+        assert!(
+            !bed.read(2, 2, 77, 1).1,
+            "tokens alone do not keep data valid"
+        );
         bed.heal();
         bed.laps(3);
         assert_eq!(bed.read(2, 2, 77, 1500), (vec![9; 1500], true));
@@ -106,9 +110,9 @@ fn the_halves_of_two_turns_do_not_make_a_train() {
         from == 0 && header(frame).tcd == tcd::CYCLIC && header(frame).fragment == 1 + turn % 2
     });
     bed.laps(2);
-    let before = bed.read(2, 2, 0, 1024);
+    let before = bed.read(2, 2, 0, 1024).0;
     bed.laps(10);
-    assert_eq!(bed.read(2, 2, 0, 1024), before);
+    assert_eq!(bed.read(2, 2, 0, 1024).0, before);
     assert!(bed.ring(2).dropped.broken_train >= 5);
 }
 

@@ -105,31 +105,34 @@ fn a_broadcast_reaches_all_once_and_is_not_acknowledged() {
 
 #[test]
 fn a_frame_carries_at_most_eight_acknowledgements() {
-    both_ways(&[stations("1-11"), stations("12")], |mut bed| {
-        bed.form("1-12");
-        bed.record();
-        let last_token = |bed: &Bed| bed.frames_of(tcd::TOKEN).pop().map(|seen| seen.to);
-        while last_token(&bed) != Some(12) {
-            bed.run_for(std::time::Duration::from_micros(10));
-        }
-        let tickets: Vec<_> = (1..=11)
-            .map(|from| {
-                (
-                    from,
-                    bed.home(from)
-                        .send(node(from), Some(node(12)), text(&[from]))
-                        .unwrap(),
-                )
-            })
-            .collect();
-        for (from, ticket) in tickets {
-            assert_eq!(bed.finish(from, ticket), Ok(None));
-        }
-        bed.laps(1);
-        let counts: Vec<_> = acks(&bed).iter().map(Vec::len).collect();
-        assert_eq!((counts.iter().max(), counts.iter().sum()), (Some(&8), 11));
-        assert_eq!(bed.frames_of(CODE).len(), 11);
-    });
+    both_ways(
+        &[stations("1-11"), station("12", "area3 = { words = 8192 }")],
+        |mut bed| {
+            bed.form("1-12");
+            bed.record();
+            let last_token = |bed: &Bed| bed.frames_of(tcd::TOKEN).pop().map(|seen| seen.to);
+            while last_token(&bed) != Some(12) {
+                bed.run_for(std::time::Duration::from_micros(10));
+            }
+            let tickets: Vec<_> = (1..=11)
+                .map(|from| {
+                    (
+                        from,
+                        bed.home(from)
+                            .send(node(from), Some(node(12)), text(&[from]))
+                            .unwrap(),
+                    )
+                })
+                .collect();
+            for (from, ticket) in tickets {
+                assert_eq!(bed.finish(from, ticket), Ok(None));
+            }
+            bed.laps(1);
+            let counts: Vec<_> = acks(&bed).iter().map(Vec::len).collect();
+            assert_eq!((counts.iter().max(), counts.iter().sum()), (Some(&8), 11));
+            assert_eq!(bed.frames_of(CODE).len(), 11);
+        },
+    );
 }
 
 #[test]
@@ -347,4 +350,23 @@ fn a_sender_learns_at_once_that_a_message_cannot_go_and_soon_that_its_receiver_l
         bed.operate(1, "stop_stations");
         assert_eq!(bed.finish(1, ticket), Err(SendError::SenderLeft));
     });
+}
+
+#[test]
+fn a_late_copy_from_before_its_sender_rejoined_is_not_delivered_again() {
+    let mut bed = Bed::new(&[stations("1"), stations("2-3")]);
+    bed.form("1-3");
+    let mut next = bed.home(2).listen(set("2"));
+    bed.record();
+    bed.send(1, 2, text(b"old")).unwrap();
+    let copy = bed.frames_of(CODE).remove(0);
+    bed.operate(1, "stop_stations");
+    bed.operate(1, "start_stations");
+    bed.form("1-3");
+    for new in [b"new", b"two"] {
+        bed.forge(copy.header, &copy.body);
+        bed.run_for(ms(2));
+        bed.send(1, 2, text(new)).unwrap();
+    }
+    assert_eq!(heard(&mut bed, &mut next), [b"old", b"new", b"two"]);
 }

@@ -325,3 +325,48 @@ fn a_host_that_restarts_gets_back_into_the_ring() {
         bed.run_for(ms(1200));
     }
 }
+
+#[test]
+fn a_station_whose_turn_cannot_fit_its_watchdog_leaves_and_its_data_is_not_valid() {
+    let mut bed = Bed::new(&[station("1", "") + &station("2", "area2 = { at = 0, words = 8192 }")]);
+    bed.form("1-2");
+    bed.start(&station("3", "frame_interval_us = 5000"));
+    bed.wait("node 2 to leave", |bed| {
+        bed.station(2).state != StationState::InRing
+    });
+    assert_eq!(bed.ring(2).totals.holding_timeouts, 3);
+    assert!(!bed.read(1, 2, 0, 1).1);
+}
+
+#[test]
+fn a_hosted_station_gives_way_to_a_module_that_keeps_its_words_after_a_merge() {
+    let mut bed = Bed::new(&[stations("1-2")]);
+    bed.record();
+    bed.form("1-2");
+    let (mut cyclic, mut token) = (
+        bed.frames_of(tcd::CYCLIC)[0].header,
+        bed.frames_of(tcd::TOKEN)[0].header,
+    );
+    for header in [&mut cyclic, &mut token] {
+        (
+            header.source[3],
+            header.destination[3],
+            header.sequence_version,
+        ) = (5, 1, 5.into());
+    }
+    let mut turns = 0;
+    while !bed.station(1).area_overlap {
+        bed.record();
+        bed.forge(cyclic, &[0x55; 10]);
+        bed.forge(token, &[]);
+        bed.wait("the module's turn", |bed| {
+            bed.frames_of(tcd::TOKEN).iter().any(|seen| seen.to == 5)
+        });
+        turns += 1;
+        assert!(turns < 20);
+    }
+    assert!(
+        turns > 6,
+        "a node that follows the same rule has had time to give way"
+    );
+}

@@ -28,8 +28,8 @@ fn it_passes_good_turns_and_a_reissue() {
             (0, TOKEN, 1, 2),
             (20, CYCLIC, 2, 4),
             (30, TOKEN, 2, 4),
-            (50_040, CYCLIC, 1, 2),
-            (50_050, TOKEN, 1, 2)
+            (200_040, CYCLIC, 1, 2),
+            (200_050, TOKEN, 1, 2)
         ]),
         []
     );

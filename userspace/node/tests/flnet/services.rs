@@ -147,6 +147,7 @@ fn a_station_that_is_moved_onto_anothers_words_rejoins_with_the_overlap_flagged(
             true
         );
         assert!(!bed.station(3).area_overlap && bed.read(1, 2, 8, 4).1);
+        bed.write(3, 2, 9, &[1]);
 
         bed.ask(1, 2, Request::Configure(move_area2(100)));
         bed.wait("the repair", |bed| !bed.station(2).area_overlap);
@@ -274,6 +275,30 @@ fn a_vendor_request_goes_to_the_application_if_the_vendor_is_ours() {
             );
         },
     );
+}
+
+#[test]
+fn the_answer_to_a_vendor_request_that_was_given_up_does_not_go_to_the_next() {
+    let mut bed = Bed::new(&["1", "2"].map(stations));
+    bed.form("1-2");
+    let mut next = bed.home(2).listen(set("2"));
+    let request = Request::Vendor("FIELDRING".parse().unwrap(), [0; 6], &[])
+        .encode()
+        .unwrap();
+    bed.drop_when(|from, _, frame| from == 1 && header(frame).control.get() != 0);
+    assert_eq!(
+        bed.send(1, 2, request.clone()),
+        Err(fieldring_flnet::SendError::NoAck)
+    );
+    bed.heal();
+    let ticket = bed.home(1).send(node(1), Some(node(2)), request).unwrap();
+    for data in ["01", "02"] {
+        bed.run_for(ms(150));
+        bed.home(2)
+            .request(&json!({"op": "answer", "id": next().unwrap().id, "data": data}))
+            .unwrap();
+    }
+    assert_eq!(bed.finish(1, ticket).unwrap().unwrap().data[16..], [2]);
 }
 
 /// What version 1 of the state file looks like. Every later release must read it.
