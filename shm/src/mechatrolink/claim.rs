@@ -143,7 +143,7 @@ impl Servo {
 /// Slaves that are held until this is dropped or the process ends. Either stops them.
 ///
 /// Stage a PDU for any of them, then publish: all that was staged goes out in one cycle, and is
-/// repeated until the next. A PDU for a slave that is not valid is dropped, and a fault drops the
+/// repeated until the next. A PDU for a slave that is not ready is dropped, and a fault drops the
 /// one that stood, so a program stages anew after either. Staging and publishing make no system
 /// call and no allocation. After the node has restarted, `publish` claims the slaves again.
 #[derive(Debug)]

@@ -91,8 +91,9 @@ pub enum Role {
 pub struct Slave {
     /// Its address.
     pub address: u8,
-    /// On a master: it is connected and takes commands. On a host of slaves: it is connected, has
-    /// no alarm and accepted the command; else its application must go to the safe state.
+    /// On a master: it takes commands, and nobody else's common command has come between. On a host
+    /// of slaves: it has accepted the command and has no alarm; else its application must go to
+    /// the safe state.
     pub valid: bool,
     /// 0 unknown to the node, 1 disconnected, 2 asynchronous, 3 synchronous, 4 disconnecting.
     pub state: u8,
@@ -129,7 +130,7 @@ impl Slave {
         }
     }
 
-    /// Its last command.
+    /// Its last command. A host of slaves shows only those of the profile.
     pub fn command(&self) -> &[u8] {
         &self.command[..self.size.into()]
     }

@@ -171,8 +171,8 @@ impl MasterConfig {
         Ok(())
     }
 
-    /// The shortest cycle, in whole microseconds, in which the link carries all commands, then all
-    /// responses, and the messages of both masters.
+    /// The shortest cycle in which the link carries all commands, then all responses, and the
+    /// messages of both masters. Above the shortest of all, it is rounded up to a microsecond.
     pub fn shortest_cycle_ns(&self) -> u64 {
         /// Preamble, Ethernet header, FCS and the gap between frames.
         const FRAMING: usize = 8 + 14 + 4 + 12;
@@ -193,10 +193,12 @@ impl MasterConfig {
             octets += len;
             room -= len;
         }
-        (2 * 8 * octets as u64)
-            .div_ceil(self.link_mbps.max(1).into())
-            .max(16)
-            * 1000
+        let exact = (2 * 8 * 1000 * octets as u64).div_ceil(self.link_mbps.max(1).into());
+        if exact <= *CYCLES_NS.start() {
+            *CYCLES_NS.start()
+        } else {
+            exact.next_multiple_of(1000)
+        }
     }
 }
 

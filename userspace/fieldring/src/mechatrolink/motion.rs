@@ -230,7 +230,7 @@ impl Io {
             )?;
             outputs.resize(device.outputs().len(), 0);
             let (began, before) = (Instant::now(), device.updates);
-            while device.outputs() != outputs || device.updates == before {
+            while !device.valid || device.outputs() != outputs || device.updates == before {
                 ensure!(
                     began.elapsed() < PATIENCE,
                     "slave {address} does not answer; `fieldring status` shows its state"

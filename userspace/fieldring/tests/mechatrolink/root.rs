@@ -227,6 +227,11 @@ fn a_process_is_the_application_behind_a_hosted_slave() {
         device.valid && device.outputs()[..2] == [1, 2]
     });
 
+    let _outputs = client(&bed.master).claim(&[5], Duration::ZERO).unwrap();
+    assert!(
+        bed.refusal("alarms 5", 1).contains("is claimed"),
+        "only an alarm lets it through"
+    );
     claim.stage_alarm(5, 0x1234).unwrap();
     claim.publish().unwrap();
     wait_until(&bed.master, 5, Slave::has_alarm);

@@ -21,6 +21,8 @@ pub struct SlaveStatus {
     pub state: State,
     /// Whether it takes commands: it is connected, and the master is not recovering it.
     pub ready: bool,
+    /// The command that it gets unless a request or the master's own comes between.
+    pub standing: Pdu,
     /// The latest command as it went out (LastCMD-SDU).
     pub command: Pdu,
     /// Its latest response (LastRSP-SDU).

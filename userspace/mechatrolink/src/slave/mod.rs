@@ -51,7 +51,9 @@ pub struct HostedStatus {
     pub command: Pdu,
     /// The latest response.
     pub response: Pdu,
-    /// Whether the device is to act on that command: it was accepted, and no alarm has come since.
+    /// The latest command of the device's profile.
+    pub device_command: Pdu,
+    /// Whether the device is to act on that: it was accepted, and nothing has stopped it since.
     pub accepted: bool,
     /// The number of commands.
     pub commands: u64,
@@ -154,6 +156,7 @@ impl<D: Device> Slaves<D> {
             state: State::Disconnected,
             command: nop,
             response: nop,
+            device_command: nop,
             accepted: false,
             commands: 0,
             faults: 0,

@@ -280,7 +280,13 @@ impl<D: Device> Station<D> {
         }
         self.timing = None;
         let outcome = match command.code() {
-            code::FIRST_OF_PROFILE.. => self.execute_profile(&command, shared).map(|()| false),
+            code::FIRST_OF_PROFILE.. => {
+                let outcome = self.execute_profile(&command, shared);
+                let is_stopped = self.application.alarms.any_alarm()
+                    || outcome.is_err_and(CommandAlarm::is_alarm);
+                (self.status.device_command, self.status.accepted) = (command, !is_stopped);
+                outcome.map(|()| false)
+            }
             _ => self.execute_common(&command, sequence, shared),
         };
         self.main = Progress::begin(outcome);
@@ -427,8 +433,7 @@ impl<D: Device> Station<D> {
         if subcommand {
             response.set_substatus(!self.sub.saving, self.sub.alarm);
         }
-        self.status.accepted =
-            self.status.state.is_connected() && !alarms.any_alarm() && !self.main.alarm.is_alarm();
+
         let status = Status {
             alarm: alarms.device_alarm,
             warning: alarms.device_warning,

@@ -156,6 +156,24 @@ fn a_wrong_command_gets_its_alarm_code_until_the_next_good_one() {
 }
 
 #[test]
+fn a_common_command_leaves_the_devices_command_standing_and_an_alarm_does_not() {
+    let mut net = Net::feeding(&strict(servo(3)));
+    net.ask(Common::Nop).unwrap();
+    let hosted = net.hosted();
+    assert_eq!(
+        (
+            hosted.command.code(),
+            hosted.device_command.code(),
+            hosted.accepted
+        ),
+        (code::NOP, code::FEED, true)
+    );
+    net.lose(MASTER, 2);
+    net.cycles(3);
+    assert!(!net.hosted().accepted);
+}
+
+#[test]
 fn a_written_parameter_takes_effect_at_config() {
     let mut net = Net::feeding(&config([servo(3)]));
     net.ask(write(false)).unwrap();

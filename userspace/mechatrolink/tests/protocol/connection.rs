@@ -429,6 +429,7 @@ fn the_monitor_sees_commands_and_responses_and_sends_nothing() {
 fn a_cycle_that_cannot_hold_the_slaves_is_refused_with_the_shortest_that_can() {
     let mut config = MasterConfig::new(62_500, (3..=64).map(servo).collect());
     assert_eq!(config.check(), Ok(()));
+    assert_eq!(MasterConfig::new(15_625, vec![servo(3)]).check(), Ok(()));
     config.link_mbps = 100;
     // Two frames: 2 x 50 of framing, 24 of sync, 62 x 36 and 2 x 288 spare, both ways.
     assert_eq!(

@@ -215,7 +215,7 @@ impl Service {
         self.events.info(
             monotonic_ns(),
             "released",
-            format!("{slaves}: no longer claimed, and stopped"),
+            format!("{slaves}: no longer claimed"),
         );
         Ok(())
     }

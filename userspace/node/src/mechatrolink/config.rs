@@ -175,7 +175,7 @@ impl Config {
         let network = &self.network;
         let (cycle_us, shortest_us) = (
             network.cycle_ns as f64 / 1000.0,
-            network.shortest_cycle_ns() / 1000,
+            network.shortest_cycle_ns() as f64 / 1000.0,
         );
         let is_cyclic_master = self.role == Role::Master && network.mode == Mode::Cyclic;
         let mut text = match self.role {

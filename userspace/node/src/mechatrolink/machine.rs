@@ -3,7 +3,7 @@
 use fieldring_mechatrolink::frame::MAX_PAYLOAD;
 use fieldring_mechatrolink::message::memory::Failure;
 use fieldring_mechatrolink::message::{Header, Messages};
-use fieldring_mechatrolink::pdu::Pdu;
+use fieldring_mechatrolink::pdu::{Pdu, code};
 use fieldring_mechatrolink::{
     self as type24, Event, Master, Monitor, Profile, Roster, SLAVE_ADDRESSES, Slaves, State,
 };
@@ -139,10 +139,9 @@ impl Station {
                 command.octets(),
                 response.octets(),
             );
-            let valid = state.is_connected();
             Slot {
                 address,
-                valid,
+                valid: false,
                 state: state as u8,
                 profile: profile.0,
                 legacy,
@@ -155,7 +154,8 @@ impl Station {
         match self {
             Self::Master(master) => {
                 let slots = master.slaves().map(|slave| Slot {
-                    valid: slave.ready,
+                    valid: slave.ready
+                        && carries_data([&slave.command, &slave.response], slave.standing.code()),
                     updates: slave.responses,
                     faults: slave.faults,
                     ..slot(
@@ -177,7 +177,7 @@ impl Station {
                         slave.address,
                         slave.state,
                         slave.profile,
-                        &slave.command,
+                        &slave.device_command,
                         &slave.response,
                     )
                 });
@@ -186,22 +186,26 @@ impl Station {
             Self::Monitor(monitor) => {
                 let slots = SLAVE_ADDRESSES.filter_map(|address| {
                     let seen = monitor.observer().slave(address);
-                    let slot = slot(
-                        address,
-                        seen.state,
-                        Profile(0),
-                        seen.command.as_ref()?,
-                        seen.response.as_ref()?,
-                    );
+                    let (command, response) = (seen.command.as_ref()?, seen.response.as_ref()?);
                     Some(Slot {
+                        valid: seen.state.is_connected()
+                            && carries_data([command, response], code::FIRST_OF_PROFILE),
                         updates: seen.responses,
-                        ..slot
+                        ..slot(address, seen.state, Profile(0), command, response)
                     })
                 });
                 memory.store(now, slots);
             }
         }
     }
+}
+
+/// Whether PDUs are the profile's or the `expected` ones. The body of a common command that came
+/// between must not pass for inputs or outputs.
+#[inline]
+fn carries_data(pdus: [&Pdu; 2], expected: u8) -> bool {
+    pdus.iter()
+        .all(|pdu| pdu.code() >= code::FIRST_OF_PROFILE || pdu.code() == expected)
 }
 
 impl Machine {

@@ -153,7 +153,7 @@ impl Service {
                 Report::OwnerLost(_) => self.events.fault(
                     at,
                     "owner_lost",
-                    format!("{slaves}: stopped, because the owner has missed its heartbeat"),
+                    format!("{slaves}: the owner has missed its heartbeat"),
                 ),
                 Report::Message(function, len) => {
                     self.events.info(

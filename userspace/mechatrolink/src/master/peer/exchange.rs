@@ -76,7 +76,7 @@ impl Peer {
             self.begin(Task::Release);
         }
         if self.task.is_none() {
-            self.status.command = self.standing;
+            self.status.command = self.status.standing;
         } else if self.task_sent.is_none()
             && self.task == Some(Task::Request)
             && self.task_command.code() != code::NOP

@@ -40,8 +40,6 @@ enum Task {
 #[derive(Debug)]
 pub(super) struct Peer {
     pub(super) status: SlaveStatus,
-    /// What goes out while there is no task.
-    standing: Pdu,
     task: Option<Task>,
     task_command: Pdu,
     /// The cycle in which the task's command first went out.
@@ -75,6 +73,7 @@ impl Peer {
                 config,
                 state: State::Disconnected,
                 ready: false,
+                standing: nop,
                 command: nop,
                 response: nop,
                 responses: 0,
@@ -82,7 +81,6 @@ impl Peer {
                 faults: 0,
                 last_fault: None,
             },
-            standing: nop,
             task: None,
             task_command: nop,
             task_sent: None,
@@ -122,7 +120,7 @@ impl Peer {
     #[inline]
     pub(super) fn set_command(&mut self, command: &Pdu) -> Result<(), Refusal> {
         self.check(command)?;
-        (self.standing, self.send_at) = (*command, Some(0));
+        (self.status.standing, self.send_at) = (*command, Some(0));
         Ok(())
     }
 
@@ -133,7 +131,7 @@ impl Peer {
             return Err(Refusal::Busy);
         }
         // After the request it would come as a new command, and power a motor that an alarm stopped.
-        if self.standing.code() == code::SV_ON && self.is_servo() {
+        if self.status.standing.code() == code::SV_ON && self.is_servo() {
             self.rest();
         }
         self.outcome = None;
@@ -172,7 +170,7 @@ impl Peer {
     }
 
     fn rest(&mut self) {
-        self.standing = Pdu::idle(self.status.config.form, self.status.config.profile);
+        self.status.standing = Pdu::idle(self.status.config.form, self.status.config.profile);
     }
 
     fn enter(&mut self, state: State, shared: &mut Shared) {
@@ -225,7 +223,7 @@ impl Peer {
     /// T19.
     fn resume(&mut self, shared: &mut Shared) {
         self.enter(State::Disconnected, shared);
-        self.standing = Pdu::new(self.status.config.form, code::NOP);
+        self.status.standing = Pdu::new(self.status.config.form, code::NOP);
         (self.task, self.impaired, self.busy_since) = (None, false, None);
     }
 
