@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::contest::{Sample, Tally};
 use crate::machine::Machine;
-use crate::probe::Snapshot;
+use crate::probe::{Snapshot, members};
 use crate::{Case, Results, Rounds, Session, Stalls};
 
 /// Watches the node `name` and changes nothing. Its data is the plant's, so none is checked.
@@ -45,10 +45,7 @@ pub fn run(session: &Session, name: &str, rounds: Rounds, stalls: bool) -> Resul
 
     let mut case = Case::new("live", format!("Node {name}"), json!({}));
     if let Some(flnet) = status["flnet"].as_object() {
-        case.setting.insert(
-            "nodes".into(),
-            status["flnet"]["members"].as_array().map(Vec::len).into(),
-        );
+        case.setting.insert("nodes".into(), members(&status).into());
         case.setting.extend(
             flnet
                 .get("frame_interval_us")

@@ -26,6 +26,8 @@ pub const SWEEP_CYCLES: [u64; 4] = [15_625, 31_250, 62_500, 125_000];
 
 /// The master checks that a cycle fits its cable. A veth has none, so we name a fast one.
 const LINK_MBPS: u32 = 100_000;
+/// A stall of the machine is then missed cycles, and not a lost connection.
+const TOLERANCE_MS: u32 = 500;
 /// A cycle holds if it misses at most this many percentage points more than the floor,
 const MARGIN_POINTS: f64 = 1.0;
 /// unless the floor itself misses more than this.
@@ -69,7 +71,8 @@ impl Axes {
     fn section(&self, role: &str) -> String {
         let first = SLAVE_ADDRESSES.start();
         format!(
-            "[mechatrolink]\nrole = \"{role}\"\ncycle_us = {}\nlink_mbps = {LINK_MBPS}\n\n\
+            "[mechatrolink]\nrole = \"{role}\"\ncycle_us = {}\nlink_mbps = {LINK_MBPS}\n\
+             tolerance_ms = {TOLERANCE_MS}\n\n\
              [[mechatrolink.slave]]\naddress = \"{first}-{}\"\nprofile = \"servo\"\nbytes = 32\n",
             self.cycle_us(),
             first + (self.slaves - 1),

@@ -11,6 +11,11 @@ use crate::bed::ask;
 use crate::contest::{Sample, Traffic};
 use crate::times::{Histogram, histogram};
 
+/// The number of nodes in the ring, by a node's status.
+pub(crate) fn members(status: &Value) -> usize {
+    status["flnet"]["members"].as_array().map_or(0, Vec::len)
+}
+
 pub(crate) struct Snapshot {
     at: Instant,
     pub(crate) status: Value,
@@ -43,12 +48,6 @@ impl Snapshot {
             counters,
             kernel,
         })
-    }
-
-    pub(crate) fn members(&self) -> usize {
-        self.status["flnet"]["members"]
-            .as_array()
-            .map_or(0, Vec::len)
     }
 
     pub(crate) fn traffic_since(&self, before: &Self) -> Traffic {

@@ -131,6 +131,12 @@ impl Session {
         self.bar.set_message(doing.to_owned());
     }
 
+    /// Says what the current step is busy with.
+    pub(crate) fn detail(&self, doing: &str) {
+        let total = self.bar.length().unwrap_or(0);
+        self.progress(self.bar.position() as usize, total as usize, doing);
+    }
+
     /// Takes the bar off the screen, so that something else can be printed.
     pub fn clear_progress(&self) {
         self.bar.finish_and_clear();

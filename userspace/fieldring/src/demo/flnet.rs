@@ -44,8 +44,7 @@ pub(super) fn run(args: &Args, global: &Global, session: &Session) -> Result<()>
         ),
     )?;
     let mut ring = Ring::start(session, workload, way)?;
-    ring.await_whole(session, |status| {
-        let members = status["flnet"]["members"].as_array().map_or(0, Vec::len);
+    ring.await_whole(session, |members| {
         let doing = match members {
             0 => "listening for a ring, then announcing; the standard's timers take 4 s",
             _ => "nodes in the ring",

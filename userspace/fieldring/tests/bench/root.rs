@@ -145,6 +145,35 @@ fn every_contender_moves_the_same_frames_in_a_cycle() {
 }
 
 #[test]
+fn a_master_and_the_floor_keep_the_same_schedule() {
+    let results = tidy_run(&format!(
+        "bench motion --slaves 3 --cycle-us 2000 {BRIEFLY}"
+    ));
+    let rows = results["cases"][0]["rows"].as_array().unwrap();
+    let name = |row: &Value| format!("{} {}", row["contender"], row["measure"]).replace('"', "");
+    let names: Vec<_> = rows.iter().map(name).collect();
+    assert_eq!(
+        names,
+        [
+            "xdp exchange",
+            "xdp start jitter",
+            "floor exchange",
+            "floor start jitter"
+        ]
+    );
+    for pair in rows.chunks(2) {
+        let (exchange, jitter) = (&pair[0], &pair[1]);
+        assert!((0.0..=100.0).contains(&exchange["missed_percent"].as_f64().unwrap()));
+        assert!(jitter["ns"]["count"].as_u64() > Some(0), "{jitter}");
+        assert!(
+            jitter["ns"]["max"].as_u64() < Some(2_002_000),
+            "a later start is a missed cycle"
+        );
+    }
+    assert!(results["findings"][0].as_str().unwrap().contains("3 slave"));
+}
+
+#[test]
 fn shared_memory_is_timed_in_each_direction_and_across_a_ring() {
     let cases = &tidy_run("bench shm --rounds 1 --seconds 0.3")["cases"];
     assert_eq!(

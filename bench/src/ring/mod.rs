@@ -1,19 +1,23 @@
 //! The cycle time of an FL-net ring, against the floor and against kernel sockets.
 
+mod crowd;
+
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use fieldring_flnet::wire::port;
-use fieldring_link::netns::{Bridge, INTERFACE, Namespace};
+use fieldring_link::netns::INTERFACE;
 use fieldring_link::{Kind, Settings, XdpMode};
 use fieldring_shm::control::Write;
 use fieldring_shm::{Area, Client};
 use serde_json::{Value, json};
 
-use crate::bed::{self, Node, PATIENCE, TwoHosts, Way};
+use self::crowd::Crowd;
+use crate::bed::{Node, PATIENCE, TwoHosts, Way};
 use crate::contest::{self, Contender, Contest, Sample};
 use crate::floor::Floor;
-use crate::probe::Snapshot;
+use crate::probe::{Snapshot, members};
 use crate::report::with_spread;
 use crate::results::spread;
 use crate::workload::{Placement, Words, Workload};
@@ -229,14 +233,14 @@ impl Ring {
         self
     }
 
-    /// Waits until both hosts have all nodes as members and cycles run. `watch` sees each status
-    /// of the first host meanwhile.
-    pub fn await_whole(&mut self, session: &Session, mut watch: impl FnMut(&Value)) -> Result<()> {
+    /// Waits until both hosts have all nodes as members and cycles run. `watch` sees the number
+    /// of members meanwhile.
+    pub fn await_whole(&mut self, session: &Session, mut watch: impl FnMut(usize)) -> Result<()> {
         let mut settling = Settling::default();
         session.wait_for("the ring to form", PATIENCE, || {
             self.hosts.check_alive()?;
             let statuses = [self.hosts.nodes[0].status()?, self.hosts.nodes[1].status()?];
-            watch(&statuses[0]);
+            watch(members(&statuses[0]));
             Ok(settling
                 .is_over(&self.workload, &statuses, SETTLING_CYCLES)
                 .then_some(()))
@@ -277,15 +281,15 @@ impl Contender for Ring {
         let (after, other_after) = (Snapshot::closing(a)?, Snapshot::closing(b)?);
         let mut sample = after.ring_since(&before)?;
         ensure!(
-            after.members() == usize::from(self.workload.nodes),
+            members(&after.status) == usize::from(self.workload.nodes),
             "the ring lost a node"
         );
         if let Some(traffic) = &mut sample.traffic {
             traffic.drops += other_after.traffic_since(&other_before).drops;
         }
-        [a, b]
-            .into_iter()
-            .try_for_each(|name| await_patterns(session, name, &self.workload))?;
+        [a, b].into_iter().try_for_each(|name| {
+            await_patterns(session, name, &self.workload, 1..=self.workload.nodes)
+        })?;
         (sample.verified, sample.resident_bytes) = (true, self.hosts.resident_bytes());
         self.hosts.pause();
         Ok(vec![sample])
@@ -300,7 +304,6 @@ struct Settling {
 
 impl Settling {
     fn is_over(&mut self, workload: &Workload, statuses: &[Value], cycles: u64) -> bool {
-        let members = |status: &Value| status["flnet"]["members"].as_array().map_or(0, Vec::len);
         if statuses
             .iter()
             .any(|status| members(status) != usize::from(workload.nodes))
@@ -342,13 +345,18 @@ fn write_patterns(name: &str, workload: &Workload, nodes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Waits until the common memory of `name` holds every node's pattern as valid data.
-fn await_patterns(session: &Session, name: &str, workload: &Workload) -> Result<()> {
+/// Waits until the common memory of `name` holds the patterns of `nodes` as valid data.
+fn await_patterns(
+    session: &Session,
+    name: &str,
+    workload: &Workload,
+    nodes: RangeInclusive<u8>,
+) -> Result<()> {
     let mut client = Client::attach(name)?;
     client.set_stall_timeout(PATIENCE);
     client.set_read_timeout(PATIENCE);
     let mut found = workload.words.0.map(|words| vec![0; words as usize]);
-    for node in 1..=workload.nodes {
+    for node in nodes {
         session.wait_for(
             &format!("the data of node {node} to arrive intact"),
             PATIENCE / 2,
@@ -359,85 +367,4 @@ fn await_patterns(session: &Session, name: &str, workload: &Workload) -> Result<
         )?;
     }
     Ok(())
-}
-
-/// A process and a namespace for each node.
-struct Crowd {
-    nodes: Vec<Node>,
-    _hosts: Vec<Namespace>,
-    _bridge: Bridge,
-}
-
-impl Crowd {
-    /// Fewer cycles than this say nothing, however long they take.
-    const LEAST_CYCLES: u64 = 8;
-    const PATIENCE: Duration = Duration::from_secs(180);
-
-    /// So many processes cannot be frozen and thawed as one, so they run in the first round only.
-    fn once(workload: Workload) -> impl Contender {
-        let mut has_run = false;
-        move |session: &Session, duration| match std::mem::replace(&mut has_run, true) {
-            true => Ok(Vec::new()),
-            false => Self::start(session, &workload)?.measure(session, &workload, duration),
-        }
-    }
-
-    fn start(session: &Session, workload: &Workload) -> Result<Self> {
-        let bridge = Bridge::new("switch")?;
-        let mut hosts = Vec::new();
-        for node in 1..=workload.nodes {
-            session.check()?;
-            let host = bridge.add_host("crowd")?;
-            bed::add_address(&host, node)?;
-            hosts.push(host);
-        }
-        // All at once, so that they start the ring together.
-        let way = Way::new(Kind::Udp, false);
-        let spawn =
-            |(node, host)| Node::spawn(session, host, way, None, &workload.section(&[node]));
-        let nodes = (1..=workload.nodes)
-            .zip(&hosts)
-            .map(spawn)
-            .collect::<Result<_>>()?;
-        Ok(Self {
-            nodes,
-            _hosts: hosts,
-            _bridge: bridge,
-        })
-    }
-
-    fn measure(
-        mut self,
-        session: &Session,
-        workload: &Workload,
-        duration: Duration,
-    ) -> Result<Vec<Sample>> {
-        for (number, node) in (1..=workload.nodes).zip(&mut self.nodes) {
-            node.await_start(session)?;
-            write_patterns(node.name(), workload, &[number])?;
-        }
-        let first = &self.nodes[0];
-        let mut settling = Settling::default();
-        session.wait_for("the ring to form", Self::PATIENCE, || {
-            Ok(settling
-                .is_over(workload, &[first.status()?], 2)
-                .then_some(()))
-        })?;
-        let before = Snapshot::opening(first.name())?;
-        let mut sample = session.wait_for("enough cycles", Self::PATIENCE + duration, || {
-            session.sleep(duration)?;
-            let after = Snapshot::closing(first.name())?;
-            ensure!(after.members() == self.nodes.len(), "the ring lost a node");
-            Ok(Some(after.ring_since(&before)?).filter(|s| s.times.len() >= Self::LEAST_CYCLES))
-        })?;
-        await_patterns(session, first.name(), workload)?;
-        (sample.verified, sample.resident_bytes) = (true, first.resident_bytes());
-        Ok(vec![sample])
-    }
-}
-
-impl Drop for Crowd {
-    fn drop(&mut self) {
-        self.nodes.iter_mut().for_each(Node::stop);
-    }
 }
