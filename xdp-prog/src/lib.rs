@@ -10,6 +10,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use aya::maps::{MapData, PerCpuArray, XskMap};
 use aya::programs::links::FdLink;
 use aya::programs::{ProgramFd, Xdp, XdpMode};
+use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader};
 use serde::{Deserialize, Serialize};
 
@@ -37,7 +38,7 @@ pub enum Error {
         most: usize,
     },
     /// The kernel would attach the program only in a way that outlives the process.
-    #[error("the driver refused an XDP link (Linux 5.9 or later is needed)")]
+    #[error("this kernel has no XDP links; use Linux 5.9 or later")]
     NoLink,
     /// The kernel refused a step.
     #[error("cannot {step}: {cause}")]
@@ -146,6 +147,10 @@ impl Program {
     /// A program that is already there is never replaced.
     pub fn attach(&mut self, interface_index: u32, hook: Hook) -> Result<(), Error> {
         const STEP: &str = "attach the XDP program";
+        // aya would fall back to netlink in silence, and such an attachment survives the process.
+        if KernelVersion::current().is_ok_and(|kernel| kernel < KernelVersion::new(5, 9, 0)) {
+            return Err(Error::NoLink);
+        }
         let mode = match hook {
             Hook::Generic => XdpMode::Skb,
             Hook::Native => XdpMode::Driver,
@@ -155,7 +160,6 @@ impl Program {
             .attach_to_if_index(interface_index, mode)
             .map_err(failed(STEP))?;
         let link = program.take_link(id).map_err(failed(STEP))?;
-        // aya falls back to netlink in silence, and such an attachment would survive SIGKILL.
         self.link = Some(link.try_into().map_err(|_| Error::NoLink)?);
         Ok(())
     }

@@ -47,6 +47,13 @@ pub enum OpenError {
         id: u32,
     },
 
+    /// Only CAP_SYS_ADMIN may read a program's name.
+    #[error(
+        "{interface} already has an XDP program (id {id}), perhaps that of another fieldring \
+         node; `sudo ss --xdp -p` and `sudo ip link show {interface}` tell whose it is"
+    )]
+    UnknownProgram { interface: String, id: u32 },
+
     #[error(
         "another fieldring node is running on {interface}; stop it, or host both sets of \
          stations in one config"

@@ -81,6 +81,8 @@ pub struct Datagram {
 /// A way to the wire. No method allocates, locks or panics, and only `wait` blocks.
 pub trait Link {
     /// Hands one bounded batch of waiting frames to `sink`, in order of arrival, and returns their number.
+    ///
+    /// A batch ends before its 64th frame, good or refused, only if nothing was left.
     fn receive(&mut self, sink: impl FnMut(Frame<'_>)) -> usize;
 
     /// Lets `build` write a payload of up to [`UDP_PAYLOAD`] octets in place, and queues it.

@@ -69,6 +69,12 @@ impl Monitor {
         probe.statistics()
     }
 
+    /// The cable's speed now, in bit/s. Without a carrier, or on a virtual link, there is none.
+    pub fn speed(&self) -> Option<u64> {
+        let netlink = self.netlink.lock().unwrap_or_else(PoisonError::into_inner);
+        netlink.speed(&netlink.interface_at(self.interface_index).ok()?)
+    }
+
     /// The state of the interface now.
     pub fn carrier(&self) -> Carrier {
         if self.probe.strong_count() == 0 {

@@ -133,6 +133,26 @@ impl Netlink {
         })
     }
 
+    /// The cable's speed in bit/s. It is unknown without a carrier.
+    pub(crate) fn speed(&self, interface: &Interface) -> Option<u64> {
+        let settings = sys::ethtool(self.as_fd(), &interface.name, Ethtool::Settings).ok()?;
+        // `struct ethtool_cmd` has the Mbit/s in two halves.
+        let half = |word: u32| {
+            let [a, b, ..] = word.to_ne_bytes();
+            u32::from(u16::from_ne_bytes([a, b]))
+        };
+        let megabits = half(settings[3]) | half(settings[7]) << 16;
+        let is_real = (1..u32::MAX).contains(&megabits) && !interface.has_no_cable();
+        is_real.then(|| u64::from(megabits) * 1_000_000)
+    }
+
+    /// The number of buffers in each of the NIC's receive rings; 0 if it does not say.
+    pub(crate) fn receive_ring(&self, interface: &Interface) -> usize {
+        // `rx_pending` of `struct ethtool_ringparam`.
+        let rings = sys::ethtool(self.as_fd(), &interface.name, Ethtool::Rings);
+        rings.map_or(0, |rings| rings[5] as usize)
+    }
+
     /// What both kinds of link report about `interface`.
     pub(crate) fn describe(&self, interface: &Interface, kind: Kind, network: Ipv4Addr) -> Info {
         let ask = |question| sys::ethtool(self.as_fd(), &interface.name, question).ok();
@@ -140,14 +160,6 @@ impl Netlink {
         let queues = ask(Ethtool::Channels).map(|channels| channels[5] + channels[8]);
         // `struct ethtool_drvinfo` begins with the name.
         let driver = ask(Ethtool::Driver).map(|info| until_nul(info[1..9].as_bytes()));
-        // `struct ethtool_cmd` has the Mbit/s in two halves.
-        let megabits = ask(Ethtool::Settings).map(|settings| {
-            let half = |word: u32| {
-                let [a, b, ..] = word.to_ne_bytes();
-                u32::from(u16::from_ne_bytes([a, b]))
-            };
-            half(settings[3]) | half(settings[7]) << 16
-        });
         let mut notes = Vec::new();
         if interface.mtu < 1500 {
             notes.push(format!(
@@ -169,9 +181,7 @@ impl Netlink {
             }),
             mac: interface.mac,
             network: host_address(network, 0),
-            speed: megabits
-                .filter(|megabits| (1..u32::MAX).contains(megabits) && !interface.has_no_cable())
-                .map(|megabits| u64::from(megabits) * 1_000_000),
+            speed: self.speed(interface),
             notes,
         }
     }

@@ -12,6 +12,7 @@ use zerocopy::{FromBytes, IntoBytes};
 /// The ethtool commands that we use. All only read.
 #[derive(Clone, Copy)]
 pub(crate) enum Ethtool {
+    Rings = 0x10,
     Settings = 0x01,
     Driver = 0x03,
     Channels = 0x3C,

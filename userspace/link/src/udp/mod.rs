@@ -21,8 +21,8 @@ use crate::host::Netlink;
 use crate::host::sys::{self, Waiter};
 use crate::monitor::Probe;
 use crate::{
-    Counters, Datagram, Frame, Info, KernelStatistics, Kind, Link, Monitor, OpenError, SEND_FRAMES,
-    SEND_PROGRESS, Settings, UDP_PAYLOAD, merge,
+    Counters, Datagram, Frame, Info, KernelStatistics, Kind, Link, Monitor, OpenError,
+    RECEIVE_BATCH, SEND_FRAMES, SEND_PROGRESS, Settings, UDP_PAYLOAD, merge,
 };
 
 /// Datagrams fetched from one socket at a time.
@@ -188,27 +188,15 @@ impl UdpLink {
         }
     }
 
-    /// Whether the kernel will drop an echo of a frame to `port`.
-    fn echoes_on(&self, port: u16) -> bool {
-        self.inboxes.iter().any(|inbox| inbox.port == port)
-    }
-}
-
-fn frame_len(payload: usize) -> usize {
-    (UDP_HEADERS + payload).max(MIN_FRAME)
-}
-
-impl Link for UdpLink {
-    fn receive(&mut self, mut sink: impl FnMut(Frame<'_>)) -> usize {
-        self.fetch();
+    /// Hands over at most `limit` fetched frames, and returns how many it took.
+    fn deliver(&mut self, limit: usize, mut sink: impl FnMut(Frame<'_>)) -> usize {
         let Self {
             inboxes,
             counters,
             route,
             ..
         } = self;
-        let before = counters.frames_in;
-        merge::drain(inboxes, |inbox| {
+        merge::drain(inboxes, limit, |inbox| {
             let Some(at) = inbox.unread.next() else {
                 return;
             };
@@ -229,8 +217,38 @@ impl Link for UdpLink {
                     });
                 }
             }
-        });
-        (counters.frames_in - before) as usize
+        })
+    }
+
+    fn has_unread(&self) -> bool {
+        self.inboxes.iter().any(|inbox| !inbox.unread.is_empty())
+    }
+
+    /// Whether the kernel will drop an echo of a frame to `port`.
+    fn echoes_on(&self, port: u16) -> bool {
+        self.inboxes.iter().any(|inbox| inbox.port == port)
+    }
+}
+
+fn frame_len(payload: usize) -> usize {
+    (UDP_HEADERS + payload).max(MIN_FRAME)
+}
+
+impl Link for UdpLink {
+    fn receive(&mut self, mut sink: impl FnMut(Frame<'_>)) -> usize {
+        let (before, mut left) = (self.counters.frames_in, RECEIVE_BATCH);
+        loop {
+            self.fetch();
+            // A full batch may have left more in its socket.
+            let was_full = self
+                .inboxes
+                .iter()
+                .any(|inbox| inbox.unread.end == FETCH && !inbox.unread.is_empty());
+            left -= self.deliver(left, &mut sink);
+            if left == 0 || !(was_full || self.has_unread()) {
+                return (self.counters.frames_in - before) as usize;
+            }
+        }
     }
 
     fn send_udp(&mut self, build: impl FnOnce(&mut [u8]) -> Option<Datagram>) -> bool {
@@ -306,7 +324,7 @@ impl Link for UdpLink {
     }
 
     fn wait(&mut self, wake: BorrowedFd<'_>, timeout: Duration) {
-        if self.inboxes.iter().all(|inbox| inbox.unread.is_empty()) {
+        if !self.has_unread() {
             let limit = if self.unsent() > 0 {
                 SEND_PROGRESS
             } else {

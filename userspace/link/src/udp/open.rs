@@ -194,6 +194,7 @@ pub(super) fn receiver(
     tag: Option<&EchoTag>,
 ) -> Result<OwnedFd, OpenError> {
     bound(interface, port, |fd| {
+        // The kernel starts to stamp a moment later, long before a node has listened enough.
         setsockopt(fd, sockopt::ReceiveTimestampns, &true)?;
         setsockopt(fd, sockopt::RcvBufForce, &RECEIVE_BUFFER)
             .or_else(|_| setsockopt(fd, sockopt::RcvBuf, &RECEIVE_BUFFER))?;

@@ -18,7 +18,7 @@ use crate::host::{Netlink, privilege};
 use crate::monitor::Probe;
 use crate::{
     Counters, Datagram, Frame, Info, KernelStatistics, Kind, Link, Monitor, OpenError,
-    SEND_PROGRESS, Settings, merge,
+    RECEIVE_BATCH, SEND_PROGRESS, Settings, merge,
 };
 
 /// A link on AF_XDP. It needs no address on the interface, and never hears its own frames.
@@ -49,13 +49,19 @@ impl XdpLink {
         interface.check_usable()?;
         let mut program = Program::load(&settings.udp_ports, &settings.ether_types)?;
         open::await_vacancy(&netlink, &interface)?;
+        // Attaching can take the carrier away for a while, and the speed with it.
+        let speed = netlink.speed(&interface);
         let (mode, note) = open::attach(&mut program, &interface, settings)?;
 
         // Only now: attaching can change the number of queues.
         let mut info = netlink.describe(&interface, Kind::Xdp, settings.network);
-        info.xdp_mode = Some(mode);
+        (info.xdp_mode, info.speed) = (Some(mode), info.speed.or(speed));
         info.notes.extend(note);
-        let sockets = open::bind_all(&mut info, settings.zero_copy)?;
+        let sockets = open::bind_all(
+            &mut info,
+            settings.zero_copy,
+            netlink.receive_ring(&interface),
+        )?;
         let mut descriptors = Vec::new();
         for (queue, socket) in (0..).zip(&sockets) {
             program.set_socket(queue, socket.as_fd())?;
@@ -97,7 +103,7 @@ impl XdpLink {
     /// With several queues, the destination address has been overwritten.
     #[inline]
     pub fn receive_raw(&mut self, sink: impl FnMut(&[u8])) {
-        each_frame(&mut self.sockets, sink);
+        each_frame::<false>(&mut self.sockets, sink);
     }
 
     /// Queues a whole frame as it is, and returns whether there was room.
@@ -138,13 +144,20 @@ impl XdpLink {
 }
 
 #[inline]
-fn each_frame(sockets: &mut [Socket], mut sink: impl FnMut(&[u8])) {
+fn each_frame<const PREFETCH: bool>(sockets: &mut [Socket], mut sink: impl FnMut(&[u8])) {
     if let [only] = sockets {
-        only.refill();
+        if PREFETCH {
+            only.refill_and_prefetch();
+        } else {
+            only.refill();
+        }
         while only.has_unread() {
             only.take(&mut sink);
         }
-    } else {
+        return;
+    }
+    let mut left = RECEIVE_BATCH;
+    loop {
         while sockets
             .iter_mut()
             .map(Socket::refill)
@@ -152,7 +165,10 @@ fn each_frame(sockets: &mut [Socket], mut sink: impl FnMut(&[u8])) {
             .count()
             > 0
         {}
-        merge::drain(sockets, |socket| socket.take(&mut sink));
+        match merge::drain(sockets, left, |socket| socket.take(&mut sink)) {
+            0 => return,
+            taken => left -= taken,
+        }
     }
 }
 
@@ -166,7 +182,7 @@ impl Link for XdpLink {
             ..
         } = self;
         let before = counters.frames_in;
-        each_frame(sockets, |bytes| match framer.accept(bytes) {
+        each_frame::<true>(sockets, |bytes| match framer.accept(bytes) {
             Ok(frame) => {
                 counters.received(bytes.len());
                 sink(frame);

@@ -20,6 +20,8 @@ const RECEIVE_FRAMES: usize = 4096;
 const LEAST_RECEIVE_FRAMES: usize = 512;
 /// With many queues, each gets fewer buffers, to stay within this.
 const MEMORY_GOAL: u64 = 40 << 20;
+/// Zero-copy may need more, but is not worth more than this.
+const ZERO_COPY_LIMIT: u64 = 256 << 20;
 
 /// Refuses an interface that has a program, but waits for that of a node that is just ending.
 pub(super) fn await_vacancy(netlink: &Netlink, interface: &Interface) -> Result<(), OpenError> {
@@ -30,13 +32,14 @@ pub(super) fn await_vacancy(netlink: &Netlink, interface: &Interface) -> Result<
         if name.as_ref().is_some_and(|name| name != PROGRAM_NAME) || start.elapsed() > PATIENCE / 3
         {
             let interface = interface.name.clone();
-            return Err(match name.unwrap_or_else(|| "unknown".into()) {
-                name if name == PROGRAM_NAME => OpenError::OtherNode { interface },
-                name => OpenError::ForeignProgram {
+            return Err(match name {
+                Some(name) if name == PROGRAM_NAME => OpenError::OtherNode { interface },
+                Some(name) => OpenError::ForeignProgram {
                     interface,
                     name,
                     id,
                 },
+                None => OpenError::UnknownProgram { interface, id },
             });
         }
         sleep(RETRY);
@@ -85,7 +88,13 @@ pub(super) fn attach(
 }
 
 /// Binds a socket to each queue, and records in `info` how that went.
-pub(super) fn bind_all(info: &mut Info, zero_copy: ZeroCopy) -> Result<Vec<Socket>, OpenError> {
+///
+/// `nic_ring` is the number of buffers that the NIC itself holds for each queue.
+pub(super) fn bind_all(
+    info: &mut Info,
+    zero_copy: ZeroCopy,
+    nic_ring: usize,
+) -> Result<Vec<Socket>, OpenError> {
     let interface = info.interface.clone();
     if info.queues > MAX_QUEUES {
         return Err(OpenError::TooManyQueues {
@@ -94,9 +103,22 @@ pub(super) fn bind_all(info: &mut Info, zero_copy: ZeroCopy) -> Result<Vec<Socke
         });
     }
     let plan = Plan::new(info)?;
+    // With zero-copy the NIC takes its buffers from ours, and as many again must be left.
+    let receive_frames = plan.receive_frames.max((2 * nic_ring).next_power_of_two());
+    let direct = Plan {
+        receive_frames,
+        ..plan
+    };
     let refusal = match (zero_copy, info.xdp_mode) {
         (ZeroCopy::Copy, _) => None,
-        (_, Some(XdpMode::Native)) => match plan.bind(info, true) {
+        (_, Some(XdpMode::Native)) if direct.bytes() > plan.allowed.min(ZERO_COPY_LIMIT) => {
+            Some(format!(
+                "the NIC's rings would need {} MiB of locked memory \
+             (`sudo ethtool -L {interface} combined 1`, or a smaller `ethtool -G {interface} rx`)",
+                direct.bytes() >> 20
+            ))
+        }
+        (_, Some(XdpMode::Native)) => match direct.bind(info, true) {
             Ok(sockets) => return Ok(sockets),
             Err(OpenError::System { cause, .. }) => Some(format!("the driver refused ({cause})")),
             Err(error) => return Err(error),

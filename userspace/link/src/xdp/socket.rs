@@ -14,6 +14,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::socket::{self, MsgFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
@@ -24,6 +25,13 @@ use crate::{RECEIVE_BATCH, SEND_FRAMES};
 
 /// The size of each buffer.
 pub(super) const BUFFER: usize = 2048;
+
+/// Twice the buffers: the kernel can hand a buffer back before it shows its slot as free.
+const SEND_RING: u32 = 2 * SEND_FRAMES as u32;
+/// The fewest frames that any kernel sends for one kick.
+const KICK_BUDGET: usize = 16;
+/// The part of a frame that is fetched on a guess: a whole token.
+const HEAD: usize = 128;
 
 /// What to ask the kernel for.
 #[derive(Clone, Copy)]
@@ -43,6 +51,10 @@ pub(super) struct Socket {
     batch: [FrameDesc; RECEIVE_BATCH],
     /// The frames of `batch` that have not been read.
     unread: std::ops::Range<usize>,
+    /// All receive buffers, in the order in which the kernel normally uses them.
+    rotation: Vec<FrameDesc>,
+    /// The place in `rotation` of the buffer that is likely to come next.
+    expected: usize,
     /// A stack, so that the buffer used next is still in the cache.
     free: Vec<FrameDesc>,
     queued: Vec<FrameDesc>,
@@ -63,14 +75,30 @@ fn os_error(error: impl Error) -> io::Error {
     }
 }
 
+/// Hints that these octets after `frame` will be read soon.
+#[inline]
+fn prefetch(frame: *const u8, octets: std::ops::Range<usize>) {
+    for line in octets.step_by(64).map(|at| frame.wrapping_add(at)) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch reads nothing and cannot fault, and every x86-64 has SSE.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line.cast());
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = line;
+    }
+}
+
 impl Socket {
     pub(super) fn bind(interface: &str, queue: u32, shape: Shape) -> io::Result<Self> {
         let send_frames = if shape.sends { SEND_FRAMES } else { 0 };
         let receive_ring = QueueSize::new(shape.receive_frames as u32).map_err(os_error)?;
-        let send_ring = QueueSize::new(SEND_FRAMES as u32).map_err(os_error)?;
+        let send_ring = QueueSize::new(SEND_RING).map_err(os_error)?;
+        // With room to spare, refilling cannot fail, and seldom reads the kernel's index.
+        let fill_ring = QueueSize::new(2 * shape.receive_frames as u32).map_err(os_error)?;
         let layout = UmemConfig::builder()
             .frame_size(FrameSize::new(BUFFER as u32).map_err(os_error)?)
-            .fill_queue_size(receive_ring)
+            .fill_queue_size(fill_ring)
             .comp_queue_size(send_ring)
             .build()
             .map_err(os_error)?;
@@ -98,7 +126,7 @@ impl Socket {
         let (mut fill, completions) = rings.ok_or(io::ErrorKind::InvalidData)?;
 
         let free = buffers.split_off(shape.receive_frames);
-        // SAFETY: these buffers are of this memory, and are forgotten here.
+        // SAFETY: these buffers are of this memory, and are not read until they come back.
         unsafe { fill.produce(&buffers) };
         let socket = Self {
             rx,
@@ -109,11 +137,15 @@ impl Socket {
             zero_copy: shape.zero_copy,
             batch: [FrameDesc::default(); RECEIVE_BATCH],
             unread: 0..0,
+            rotation: buffers,
+            expected: 0,
             free,
             queued: Vec::with_capacity(send_frames),
             in_flight: 0,
             kick_due: false,
         };
+        // libxdp leaves this off, and a child process would keep the queue bound.
+        fcntl(&socket, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
         // A driver that accepts the bind but cannot send shows it now.
         match socket.kick() {
             Ok(()) | Err(Errno::EAGAIN | Errno::EBUSY | Errno::ENETDOWN) => Ok(socket),
@@ -133,6 +165,30 @@ impl Socket {
             let _ = socket::recv(self.as_fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
         !self.unread.is_empty()
+    }
+
+    /// Like [`Socket::refill`], for a caller that will read the frames.
+    ///
+    /// Another processor wrote the ring's index, its entry and the frame, and each leads to the
+    /// next. Guessing the buffer lets the last two cache misses overlap.
+    #[inline]
+    pub(super) fn refill_and_prefetch(&mut self) {
+        if self.rx.nb_avail(1) == 0 && !self.zero_copy {
+            return;
+        }
+        if let Some(buffer) = self.rotation.get(self.expected) {
+            // SAFETY: these descriptors have no length, so the slice covers no memory.
+            prefetch(
+                unsafe { self.memory.data(buffer) }.contents().as_ptr(),
+                0..HEAD,
+            );
+        }
+        if self.refill() {
+            self.expected = self.batch[self.unread.end - 1].addr() / BUFFER + 1;
+            // SAFETY: an unread buffer is ours.
+            let first = unsafe { self.memory.data(&self.batch[0]) }.contents();
+            prefetch(first.as_ptr(), HEAD..first.len());
+        }
     }
 
     pub(super) fn has_unread(&self) -> bool {
@@ -181,13 +237,13 @@ impl Socket {
     #[inline]
     pub(super) fn flush(&mut self) -> u64 {
         if !self.queued.is_empty() {
-            // SAFETY: the buffers are of this memory and are forgotten here. The ring has room
-            // for every buffer.
-            self.in_flight += unsafe { self.tx.produce(&self.queued) };
-            self.queued.clear();
+            // SAFETY: the buffers are of this memory, and those taken are forgotten here.
+            let taken = unsafe { self.tx.produce(&self.queued) };
+            self.queued.drain(..taken);
+            self.in_flight += taken;
             self.kick_due = true;
         }
-        self.drain()
+        self.progress()
     }
 
     /// Kicks until the TX ring is empty or the kernel takes no more.
@@ -197,6 +253,8 @@ impl Socket {
     fn drain(&mut self) -> u64 {
         let mut errors = 0;
         let mut room = 0;
+        // An older kernel shows its progress late, so some kicks may seem to do nothing.
+        let mut idle_kicks = self.in_flight / KICK_BUDGET + 1;
         while self.kick_due {
             let result = if self.tx.needs_wakeup() {
                 self.kick()
@@ -204,17 +262,17 @@ impl Socket {
                 Ok(())
             };
             let before = std::mem::replace(&mut room, self.tx.nb_free_exact());
-            self.kick_due = room < SEND_FRAMES as u32;
-            self.reclaim();
+            self.kick_due = room < SEND_RING;
             match result {
-                // With zero-copy the driver carries on by itself.
-                _ if self.zero_copy => break,
+                Ok(()) | Err(Errno::EAGAIN) if room == before => idle_kicks -= 1,
                 Ok(()) | Err(Errno::EAGAIN) => {}
-                Err(Errno::EBUSY) => errors += 1,
-                // The interface is down or gone: the frames wait, and `unsent` shows them.
-                Err(_) => break,
+                // The interface is down: the frames wait, and `unsent` shows them.
+                Err(Errno::ENETDOWN) => break,
+                Err(Errno::EBUSY) if errors < SEND_FRAMES as u64 => errors += 1,
+                Err(_) => return errors + 1,
             }
-            if room == before {
+            // With zero-copy the driver carries on by itself.
+            if self.zero_copy || idle_kicks == 0 {
                 break;
             }
         }
@@ -244,8 +302,9 @@ impl Socket {
     /// Moves flushed frames along, and returns the number of errors.
     #[inline]
     pub(super) fn progress(&mut self) -> u64 {
+        let errors = self.drain();
         self.reclaim();
-        self.drain()
+        errors
     }
 
     pub(super) fn unsent(&self) -> usize {

@@ -7,7 +7,7 @@ mod udp;
 
 use std::io;
 use std::net::Ipv4Addr;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
 use fieldring_link::netns::{INTERFACE, Namespace, Pair};
@@ -45,9 +45,32 @@ fn add_address(host: &Namespace, number: u8) {
 
 fn udp(host: &Namespace, number: u8) -> UdpLink {
     add_address(host, number);
-    host.run(|| UdpLink::open(&settings(INTERFACE)))
+    let link = host
+        .run(|| UdpLink::open(&settings(INTERFACE)))
         .unwrap()
-        .unwrap()
+        .unwrap();
+    host.run(await_timestamps).unwrap();
+    link
+}
+
+/// The kernel turns on receive times in the background. Until then it stamps a frame when read.
+fn await_timestamps() {
+    use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt, sockopt};
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    setsockopt(&socket, sockopt::ReceiveTimestampns, &true).unwrap();
+    eventually("frames are stamped on arrival", || {
+        socket.send_to(&[], socket.local_addr().unwrap()).unwrap();
+        let sent = std::time::UNIX_EPOCH.elapsed().unwrap();
+        let mut control = nix::cmsg_space!(libc::timespec);
+        let message = recvmsg::<()>(
+            socket.as_raw_fd(),
+            &mut [],
+            Some(&mut control),
+            MsgFlags::empty(),
+        );
+        let stamp = message.unwrap().cmsgs().unwrap().next();
+        matches!(stamp, Some(ControlMessageOwned::ScmTimestampns(at)) if Duration::from(at) < sent)
+    });
 }
 
 fn address(number: u8) -> Ipv4Addr {

@@ -24,7 +24,9 @@ fn refusal(host: &Namespace, change: impl FnOnce(&mut Settings)) -> String {
 #[test]
 fn auto_is_generic_and_copies_on_veth() {
     let pair = pair(1);
-    pair.a.ip("link set eth0 address 02:00:00:00:00:07").unwrap();
+    pair.a
+        .ip("link set eth0 address 02:00:00:00:00:07")
+        .unwrap();
     let info = serde_json::to_value(xdp(&pair.a).info()).unwrap();
     let expected = serde_json::json!({
         "kind": "xdp", "xdp_mode": "generic", "zero_copy": false, "queues": 1,
@@ -115,6 +117,16 @@ fn a_second_node_is_refused_and_the_first_goes_on() {
 }
 
 #[test]
+fn a_child_process_does_not_keep_the_queue() {
+    let pair = pair(1);
+    let link = xdp(&pair.a);
+    let mut child = pair.a.command("cat").stdin(Stdio::piped()).spawn().unwrap();
+    drop(link);
+    passes(&mut xdp(&pair.b), &mut xdp(&pair.a));
+    assert!(child.wait().unwrap().success());
+}
+
+#[test]
 fn a_killed_node_leaves_nothing_and_restarts_at_once() {
     const VICTIM: &str = "FIELDRING_TEST_VICTIM";
     if std::env::var_os(VICTIM).is_some() {
@@ -172,6 +184,11 @@ fn three_capabilities_are_enough_within_the_limit_on_locked_memory() {
     let mut a = open(&[NET_RAW, NET_ADMIN, BPF]).unwrap();
     assert!(a.info().notes[0].contains("only 2048 frames"));
     passes(&mut xdp(&pair.b), &mut a);
+    let second = open(&[NET_RAW, NET_ADMIN, BPF]).err().unwrap();
+    assert!(
+        second.contains("perhaps that of another fieldring node"),
+        "{second}"
+    );
     drop(a);
 
     setrlimit(Resource::RLIMIT_MEMLOCK, 64 << 10, 64 << 10).unwrap();

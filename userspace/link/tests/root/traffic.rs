@@ -278,6 +278,43 @@ fn the_link_survives_a_pulled_cable_and_reports_a_deleted_interface() {
 }
 
 #[test]
+fn a_short_batch_means_that_nothing_is_left() {
+    let pair = pair(4);
+    let mut a = try_xdp(&pair.a, |settings| settings.xdp_mode = XdpMode::Native).unwrap();
+    let mut b = udp(&pair.b, 2);
+    let turn = || [55001, 55005].into_iter().chain([55000; 38]).zip(10..);
+    turn().for_each(|(port, host)| drop(queue(&mut a, host, port, vec![])));
+    turn().for_each(|(port, host)| drop(queue(&mut b, host, port, vec![])));
+    a.flush();
+    b.flush();
+    // Removing an interface waits until every processor has finished its receive work.
+    pair.b.ip("link add name settle type bridge").unwrap();
+    pair.b.ip("link delete settle").unwrap();
+    assert_eq!([a.receive(|_| {}), b.receive(|_| {})], [40, 40]);
+}
+
+#[test]
+fn a_ring_that_filled_while_the_interface_was_down_loses_no_buffer() {
+    let pair = pair(1);
+    let (mut a, mut b) = (xdp(&pair.a), xdp(&pair.b));
+    let fill = |link: &mut XdpLink| {
+        let room = (0..)
+            .take_while(|_| link.send_ethernet(ETHER_TYPE, |_| Some(46)))
+            .count();
+        link.flush();
+        room
+    };
+    pair.a.ip("link set eth0 down").unwrap();
+    assert_eq!((fill(&mut a), fill(&mut a)), (512, 0));
+    pair.a.ip("link set eth0 up").unwrap();
+    eventually("the carrier is back", || {
+        a.monitor().carrier() == Carrier::Up
+    });
+    assert_eq!((a.unsent(), fill(&mut a), fill(&mut a)), (0, 512, 512));
+    hear(&mut b, 3 * 512);
+}
+
+#[test]
 fn a_wait_ends_for_the_wake_descriptor() {
     let pair = pair(1);
     let (wake, mut writer) = io::pipe().unwrap();
