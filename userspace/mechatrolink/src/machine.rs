@@ -149,6 +149,9 @@ pub enum Fault {
     /// 8.2.7.7.
     #[error("the device raised alarm {0:#06x}")]
     Device(u16),
+    /// 8.2.7.7, at the master, which learns the code only with ALM_RD.
+    #[error("the device has an alarm")]
+    DeviceAlarm,
     /// The slave no longer knows the connection, as after a restart.
     #[error("the slave has dropped the connection")]
     Dropped,

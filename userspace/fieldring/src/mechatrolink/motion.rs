@@ -238,10 +238,14 @@ impl Io {
                 std::thread::sleep(GLANCE);
                 device = client.slave(address)?;
             }
+            ensure!(
+                !device.has_alarm(),
+                "slave {address} has an alarm; see `fieldring mechatrolink alarms {address}`"
+            );
             let refusal = CommandAlarm(device.command_alarm());
             ensure!(
                 !refusal.is_alarm(),
-                "slave {address} refused the outputs with alarm {refusal}; see `fieldring mechatrolink alarms {address}`"
+                "slave {address} refused the outputs with alarm {refusal}"
             );
         }
         Ok(Shown::fields(

@@ -153,7 +153,11 @@ impl Servo {
                 self.acceleration
             };
         self.speed += change.clamp(-most, most);
-        self.position = wrap(self.position + self.speed * dt);
+        self.position += self.speed * dt;
+        // A target at the end of the range must not be a whole lap away after a slight overshoot.
+        if !matches!(self.motion, Motion::Approach { .. }) {
+            self.position = wrap(self.position);
+        }
     }
 
     fn monitor(&self, selection: u32) -> i32 {
@@ -286,7 +290,7 @@ fn closing_speed(gap: f64, deceleration: f64, dt: f64) -> f64 {
 
 #[inline]
 fn wrap(position: f64) -> f64 {
-    if position.abs() < TURN / 2.0 {
+    if (position + 0.5).abs() < TURN / 2.0 {
         position
     } else {
         position - TURN.copysign(position)

@@ -163,7 +163,9 @@ impl Master {
 
     /// Connects a slave that was disconnected, or resynchronises one after a fault.
     pub fn connect(&mut self, address: u8) -> Result<(), Refusal> {
-        self.peer(address).map(Peer::connect)
+        let peer = self.peers.get_mut(address).ok_or(Refusal::UnknownAddress)?;
+        peer.connect(&mut self.shared);
+        Ok(())
     }
 
     /// Releases a slave's connection until [`connect`](Self::connect).

@@ -196,10 +196,11 @@ impl Pdu {
         Some(pdu)
     }
 
-    /// What the master sends when nobody has given it a command.
+    /// What the master sends when nobody has given it a command. It stands, so that a slave's
+    /// application cannot miss it.
     pub(crate) fn idle(form: Form, profile: Profile) -> Self {
         match profile {
-            Profile::SERVO => Some(Self::new(form, code::SMON)),
+            Profile::SERVO => Some(Self::new(form, code::SV_OFF)),
             Profile::IO => Self::outputs(form, &[]),
             _ => None,
         }

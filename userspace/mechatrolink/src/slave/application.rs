@@ -1,7 +1,7 @@
 //! What a slave does with the common commands that leave the connection alone, and with messages.
 
 use super::alarms::Alarms;
-use super::memory::VirtualMemory;
+use super::memory::{Saving, VirtualMemory};
 use crate::device::Device;
 use crate::message::memory::{self, Failure};
 use crate::message::{Header, MAX_MESSAGE, MIN_MESSAGE, Request};
@@ -72,23 +72,36 @@ impl<D: Device> Application<D> {
     fn configure(&mut self, mode: u8) -> Result<bool, CommandAlarm> {
         let memory = &mut *self.memory;
         match mode {
-            0 => {}
+            0 => self.device.configure(&memory.volatile),
             1 => {
                 memory.stage()?;
                 memory.staged.copy_from_slice(&memory.volatile);
-                return Ok(true);
             }
             2 => {
                 memory.stage()?;
                 for (value, parameter) in memory.staged.iter_mut().zip(memory.parameters) {
                     *value = parameter.default;
                 }
-                memory.volatile.copy_from_slice(&memory.staged);
+                memory.activates = true;
             }
             _ => return Err(CommandAlarm::OUT_OF_RANGE),
         }
-        self.device.configure(&memory.volatile);
-        Ok(mode == 2)
+        Ok(mode != 0)
+    }
+
+    pub(super) fn finish_saving(&mut self, saved: bool) {
+        let memory = &mut *self.memory;
+        if memory.saving != Saving::Writing {
+            return;
+        }
+        memory.saving = if saved { Saving::Done } else { Saving::Failed };
+        if saved {
+            memory.stored.copy_from_slice(&memory.staged);
+        }
+        if saved && memory.activates {
+            memory.volatile.copy_from_slice(&memory.staged);
+            self.device.configure(&memory.volatile);
+        }
     }
 
     /// Answers a message, and returns the length of the response.

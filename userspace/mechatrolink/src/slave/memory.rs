@@ -44,6 +44,8 @@ pub(super) struct VirtualMemory {
     /// What `stored` becomes when the host confirms it.
     pub(super) staged: Vec<i32>,
     pub(super) saving: Saving,
+    /// Whether `staged` then takes effect too.
+    pub(super) activates: bool,
 }
 
 impl VirtualMemory {
@@ -61,6 +63,7 @@ impl VirtualMemory {
             stored: defaults.clone(),
             staged: defaults,
             saving: Saving::Done,
+            activates: false,
         };
         memory.fill_ids(address, form, device);
         memory
@@ -248,16 +251,14 @@ impl VirtualMemory {
             return Err(CommandAlarm::CONDITION);
         }
         self.staged.copy_from_slice(&self.stored);
-        self.saving = Saving::Wanted;
+        (self.saving, self.activates) = (Saving::Wanted, false);
         Ok(())
     }
 
-    pub(super) fn finish_saving(&mut self, saved: bool) {
-        if self.saving == Saving::Writing {
-            self.saving = if saved { Saving::Done } else { Saving::Failed };
-            if saved {
-                self.stored.copy_from_slice(&self.staged);
-            }
+    /// Drops a write that the host has not taken yet.
+    pub(super) fn cancel_saving(&mut self) {
+        if self.saving == Saving::Wanted {
+            self.saving = Saving::Failed;
         }
     }
 }

@@ -224,7 +224,7 @@ impl<D: Device> Slaves<D> {
     /// Finishes that. If they were not `saved`, the old values stay and the command is refused.
     pub fn confirm_store(&mut self, address: u8, saved: bool) {
         if let Some(station) = self.stations.get_mut(address) {
-            station.application.memory.finish_saving(saved);
+            station.application.finish_saving(saved);
         }
     }
 

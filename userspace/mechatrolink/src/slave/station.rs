@@ -115,6 +115,7 @@ impl<D: Device> Station<D> {
 
     fn discard(&mut self) {
         self.status.accepted = false;
+        self.application.memory.cancel_saving();
         (self.main, self.sub, self.busy) = Default::default();
     }
 
@@ -134,13 +135,14 @@ impl<D: Device> Station<D> {
                 }
             }
             self.busy = false;
+            self.application.memory.cancel_saving();
         }
     }
 
     fn fail(&mut self, fault: Fault, shared: &mut Shared) {
         self.application.device.stop();
         // The command stays known, so that a repeated SV_ON is not taken for a new one.
-        if self.timing.is_some() && self.accepted.code() != code::SMON {
+        if self.timing.is_some() && !matches!(self.accepted.code(), code::SMON | code::SV_OFF) {
             self.main.alarm = CommandAlarm::CONDITION;
         }
         self.status.accepted = false;
@@ -434,13 +436,20 @@ impl<D: Device> Station<D> {
             response.set_substatus(!self.sub.saving, self.sub.alarm);
         }
 
+        // Short and long PDUs have room for one code: an alarm says more than the refusal that it causes.
+        let is_symptom =
+            self.status.form.is_legacy() && self.timing.is_some() && alarms.any_alarm();
         let status = Status {
             alarm: alarms.device_alarm,
             warning: alarms.device_warning,
             ready: !self.busy,
             cleared: self.cleared,
             id: self.accepted.id(),
-            command: self.main.alarm,
+            command: if is_symptom {
+                CommandAlarm::NONE
+            } else {
+                self.main.alarm
+            },
             communication: alarms.communication,
         };
         response.set_status(&status, alarms.newest_device_code() as u8);

@@ -291,3 +291,20 @@ fn a_subcommand_runs_beside_the_motion() {
         );
     }
 }
+
+#[test]
+fn a_refused_write_to_non_volatile_memory_changes_nothing() {
+    let mut net = Net::connected(&config([servo(3)]));
+    net.ask(write(false)).unwrap();
+    let reset = net.pdu(Common::Configure(2));
+    assert_eq!(
+        (store(&mut net, reset, false).0, read(&mut net, false)),
+        (10, 5000)
+    );
+
+    net.master.request(3, &net.pdu(write(true))).unwrap();
+    net.cycles(2);
+    net.lose(MASTER, 2);
+    assert!(net.outcome().is_err());
+    assert!(net.hosts[0].poll_store().is_none());
+}

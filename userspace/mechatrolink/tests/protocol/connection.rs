@@ -285,12 +285,14 @@ fn disconnect_passes_through_disconnecting_at_both_ends() {
 fn a_wrong_profile_or_size_is_named() {
     for (actual, fault) in [
         (
-            io(3, Form::Enhanced32),
+            io(3, Form::Enhanced48),
             Fault::Refused(CommandAlarm::OUT_OF_RANGE),
         ),
         (io(3, Form::Enhanced16), Fault::WrongForm(Form::Enhanced16)),
     ] {
-        let mut net = Net::with_hosts(&config([servo(3)]), vec![host(&[actual])]);
+        let mut wanted = SlaveConfig::new(3, Profile::SERVO, Form::Enhanced48);
+        wanted.subcommand = true;
+        let mut net = Net::with_hosts(&config([wanted]), vec![host(&[actual])]);
         net.run(2500 * MS);
         assert_eq!(
             (net.slave().state, net.faults(MASTER)),

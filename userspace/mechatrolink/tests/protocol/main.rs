@@ -8,3 +8,4 @@ mod messages;
 mod net;
 mod octets;
 mod servo;
+mod stopping;

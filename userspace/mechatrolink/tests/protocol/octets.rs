@@ -427,7 +427,7 @@ fn the_first_frame_has_sync_a_command_and_a_probe() {
 fn a_description_folds_records_that_are_alike() {
     let net = Net::connected(&config((3..=12).map(servo)));
     let text = describe(&net.sent.last().unwrap().2).unwrap().to_string();
-    assert!(text.ends_with("; 10 x SMON response (3 to 12)"), "{text}");
+    assert!(text.ends_with("; 10 x SV_OFF response (3 to 12)"), "{text}");
 }
 
 #[test]

@@ -159,3 +159,14 @@ fn halt_turns_the_servo_off() {
         (false, 0, true)
     );
 }
+
+#[test]
+fn posing_ends_at_either_end_of_the_range() {
+    for target in [i32::MIN, i32::MAX] {
+        let mut net = powered();
+        limit(&mut net, 1, i32::MAX);
+        net.drive(Command::posing(target, i32::MAX, 0));
+        net.run(4000 * MS);
+        assert_eq!((net.axis().position, net.axis().speed), (target, 0));
+    }
+}

@@ -60,7 +60,11 @@ impl Peer {
         self.overdue += 1;
         match self.status.state {
             State::Disconnected => {}
-            State::Disconnecting if self.overdue > 2 => self.resume(shared),
+            State::Disconnecting if self.overdue > 2 => {
+                self.resume(shared);
+                // An event-driven slave supervises nothing, so this must reach it in the end.
+                self.begin(Task::Release);
+            }
             State::Disconnecting => {}
             _ if self.overdue > GIVE_UP_CYCLES => self.give_up(Fault::NoResponse, shared),
             _ => self.degrade(Fault::NoResponse, shared),
@@ -76,7 +80,7 @@ impl Peer {
             self.begin(Task::Release);
         }
         if self.task.is_none() {
-            self.status.command = self.status.standing;
+            (self.status.command, self.standing_due) = (self.status.standing, false);
         } else if self.task_sent.is_none()
             && self.task == Some(Task::Request)
             && self.task_command.code() != code::NOP
@@ -145,11 +149,27 @@ impl Peer {
                 self.impaired = false;
             }
         }
-        if status.ready {
-            self.busy_since = None;
+        if status.alarm || self.device_alarm {
+            self.follow_device_alarm(&status, shared);
         }
         if self.task.is_some() || !status.ready {
             self.follow_task(now, sequence, &status, shared);
+        } else {
+            self.busy_since = None;
+        }
+    }
+
+    /// 8.2.7.7. The command that stood must not come back to life when the alarm is cleared.
+    fn follow_device_alarm(&mut self, status: &Status, shared: &mut Shared) {
+        // Short and long PDUs have one bit for all alarms, and DISCONNECT's response has none.
+        let is_another = self.status.config.form.is_legacy()
+            && (status.command.is_alarm() || status.communication.is_alarm());
+        if is_another || self.status.response.code() == code::DISCONNECT {
+            return;
+        }
+        if !std::mem::replace(&mut self.device_alarm, status.alarm) {
+            self.rest();
+            self.note(Fault::DeviceAlarm, shared);
         }
     }
 
@@ -167,16 +187,23 @@ impl Peer {
         let echoed = self.task_sent.is_some_and(|sent| sequence >= sent)
             && response.code() == self.task_command.code()
             && status.id == self.task_command.id();
-        // The response to DISCONNECT is all zeros, CMDRDY included.
-        let finished = self.task == Some(Task::Release)
-            || (status.ready
-                && (!self.status.config.subcommand
-                    || response.subresponse().is_some_and(|(_, sub, _)| sub.ready)));
+        let finished = match self.task {
+            // The response to DISCONNECT is all zeros, CMDRDY included.
+            Some(Task::Release) => true,
+            Some(Task::Request) if self.status.config.subcommand => {
+                status.ready && response.subresponse().is_some_and(|(_, sub, _)| sub.ready)
+            }
+            _ => status.ready,
+        };
         match self.task {
             Some(task) if echoed && finished => self.complete(now, task, status.command, shared),
             Some(Task::Release) => {}
-            // T7.4, T12.6, T16.5, until 8.2.7.5. Only DISCONNECT gets through to a busy slave.
-            _ if finished || response.code() == code::DISCONNECT => {}
+            None if response.code() == code::DISCONNECT => {}
+            // Only DISCONNECT gets through to a slave that is busy with something else.
+            Some(Task::Stop) if !status.ready && response.code() != code::SV_OFF => {
+                self.release(shared)
+            }
+            // T7.4, T12.6, T16.5, until 8.2.7.5.
             _ => {
                 let timeout = shared.response_timeout_ns;
                 if now.saturating_sub(*self.busy_since.get_or_insert(now)) > timeout {
@@ -187,15 +214,13 @@ impl Peer {
     }
 
     fn complete(&mut self, now: u64, task: Task, alarm: CommandAlarm, shared: &mut Shared) {
-        self.task = None;
+        (self.task, self.busy_since) = (None, None);
         let sync = self.status.config.sync;
         match task {
             Task::Request => {
                 // T12.8, T12.10, T16.6.
                 self.outcome = Some(Ok(self.status.response));
-                if self.send_at != Some(0) {
-                    self.send_at = None;
-                }
+                self.send_at = self.standing_due.then_some(0);
             }
             Task::Release => {
                 self.resume(shared);

@@ -49,6 +49,12 @@ pub(super) struct Peer {
     connect_at: Option<u64>,
     /// A fault has not been mended yet.
     impaired: bool,
+    /// The user has asked for it to be.
+    recovery_wanted: bool,
+    /// Whether the device's alarm has been noted.
+    device_alarm: bool,
+    /// The standing command has changed since it last went out.
+    standing_due: bool,
     /// The cycle in which the latest communication cycle began, and that of the latest response.
     pub(super) asked: u64,
     pub(super) answered: u64,
@@ -87,6 +93,9 @@ impl Peer {
             outcome: None,
             connect_at: Some(0),
             impaired: false,
+            recovery_wanted: false,
+            device_alarm: false,
+            standing_due: false,
             asked: 0,
             answered: 0,
             awaited: false,
@@ -120,7 +129,7 @@ impl Peer {
     #[inline]
     pub(super) fn set_command(&mut self, command: &Pdu) -> Result<(), Refusal> {
         self.check(command)?;
-        (self.status.standing, self.send_at) = (*command, Some(0));
+        (self.status.standing, self.standing_due, self.send_at) = (*command, true, Some(0));
         Ok(())
     }
 
@@ -130,9 +139,14 @@ impl Peer {
         if self.task.is_some() {
             return Err(Refusal::Busy);
         }
-        // After the request it would come as a new command, and power a motor that an alarm stopped.
-        if self.status.standing.code() == code::SV_ON && self.is_servo() {
-            self.rest();
+        // After a request, a standing SV_ON would come as a new one and power a motor that an alarm
+        // has stopped, and a standing SV_OFF would undo the SV_ON that was asked for.
+        if self.is_servo()
+            && [command, &self.status.standing]
+                .iter()
+                .any(|pdu| pdu.code() == code::SV_ON)
+        {
+            self.status.standing = Pdu::new(self.status.config.form, code::SMON);
         }
         self.outcome = None;
         self.assign(Task::Request, *command);
@@ -141,7 +155,8 @@ impl Peer {
 
     pub(super) fn halt(&mut self) {
         self.rest();
-        self.send_at = Some(0);
+        (self.standing_due, self.send_at) = (true, Some(0));
+        // Every way out of being ready has begun with SV_OFF or DISCONNECT.
         if self.status.ready && self.is_servo() {
             self.abort(Fault::Dropped);
             self.begin(Task::Stop);
@@ -149,12 +164,13 @@ impl Peer {
     }
 
     /// FDC-ResumeCycle and FDC-Connect, or FDC-SyncSet.
-    pub(super) fn connect(&mut self) {
+    pub(super) fn connect(&mut self, shared: &mut Shared) {
         (self.connect_at, self.send_at) = (Some(0), Some(0));
         let behind = self.status.config.sync && self.status.state != State::SyncConnected;
         if self.status.ready && (self.impaired || behind) {
             self.abort(Fault::Dropped);
-            self.begin(Task::ClearAlarms);
+            (self.impaired, self.recovery_wanted) = (true, true);
+            self.stop_and_recover(shared);
         }
     }
 
@@ -200,7 +216,7 @@ impl Peer {
             command.set_id(self.status.command.id() + 1);
         }
         (self.task, self.task_command, self.task_sent) = (Some(task), command, None);
-        self.send_at = Some(0);
+        (self.send_at, self.busy_since) = (Some(0), None);
     }
 
     /// Discards the pending command, as every procedure of 8.2.7 does.
@@ -224,7 +240,8 @@ impl Peer {
     fn resume(&mut self, shared: &mut Shared) {
         self.enter(State::Disconnected, shared);
         self.status.standing = Pdu::new(self.status.config.form, code::NOP);
-        (self.task, self.impaired, self.busy_since) = (None, false, None);
+        (self.task, self.busy_since) = (None, None);
+        (self.impaired, self.recovery_wanted) = (false, false);
     }
 
     fn note(&mut self, fault: Fault, shared: &mut Shared) {
@@ -246,8 +263,12 @@ impl Peer {
         }
         self.note(fault, shared);
         self.abort(fault);
-        self.rest();
         self.enter(State::AsyncConnected, shared);
+        self.stop_and_recover(shared);
+    }
+
+    fn stop_and_recover(&mut self, shared: &mut Shared) {
+        self.rest();
         if self.is_servo() {
             self.begin(Task::Stop);
         } else {
@@ -256,7 +277,8 @@ impl Peer {
     }
 
     fn recover(&mut self, shared: &mut Shared) {
-        if !(self.impaired && shared.reconnect) {
+        let is_wanted = std::mem::take(&mut self.recovery_wanted) || shared.reconnect;
+        if !(self.impaired && is_wanted) {
             self.status.ready = true;
         } else if self.status.response.status().alarm {
             // ALM_CLR would also clear the device's alarm, which is the operator's to see.
