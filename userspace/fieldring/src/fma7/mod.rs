@@ -62,7 +62,7 @@ enum Command {
         target: Target,
         /// in_ring_desired, max_retry_limit, or one of the four counters
         variable: Variable,
-        /// true or false, or a number
+        /// true or false, 0 to 3 retries, or a count
         value: String,
     },
     /// Show the services that are active at a link access point

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fieldring_flnet::{Event as Ring, Host, NodeId, NodeSet, StationState};
 use fieldring_fma7::{
-    Abort, Context, Event as Management, Failure, InitiateError, Reference, Services,
+    Abort, Context, Error, Event as Management, Failure, InitiateError, Reference, Services,
 };
 use fieldring_shm::control::{Refusal, RefusalKind, Request};
 use serde::Deserialize;
@@ -105,6 +105,15 @@ fn refusal(failure: Failure) -> Refusal {
             "`fieldring fma7 live-list` shows who is in the ring",
         ),
         Failure::UnknownReference => (Failed, "`fieldring fma7 initiate` opens one"),
+        Failure::Error(Error::NON_EXISTENT | Error::UNSUPPORTED | Error::ILLEGAL_PARAMETER) => (
+            Failed,
+            "that command's --help lists what a station has and takes",
+        ),
+        Failure::Error(Error::NO_MEMORY) => (
+            Failed,
+            "it is too large for a PDU or for the list; for a reading, ask on that node's own host",
+        ),
+        Failure::Error(Error::NO_ENTRY) => (Failed, "`read-crl` without a number lists them"),
         _ => return failed(failure),
     };
     Refusal::new(kind, format!("{failure}; {advice}"))
@@ -208,7 +217,9 @@ impl Service {
                 manager.local(node.get(), &requests, &mut Managed { host, management })
             },
         )?;
-        Ok(json!(result.map_err(failed)?))
+        Ok(json!(
+            result.map_err(|error| refusal(Failure::Error(error)))?
+        ))
     }
 
     fn reset(&self, engine: &dyn Executor, node: Option<NodeId>) -> Result<Value, Refusal> {

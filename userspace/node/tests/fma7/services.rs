@@ -35,8 +35,15 @@ fn an_empty_table_serves_the_same_readings_locally_and_remotely() {
             octets(&[0, 4, 255, 255, 255, 0, 0x2E, 0, 0, 0, 0]),
         ),
     ] {
-        assert_eq!(ring.local(3, request.clone()), expected);
-        assert_eq!(ring.remote(&connection, request), expected);
+        for result in [
+            ring.local(3, request.clone()),
+            ring.remote(&connection, request),
+        ] {
+            match &expected {
+                Err(cause) => assert_fails(result, cause),
+                expected => assert_eq!(&result, expected),
+            }
+        }
     }
     let Ok(Response::Ident(ident)) = ring.remote(&connection, Request::Ident(Instance::STATION))
     else {
