@@ -1,7 +1,7 @@
 //! The section's one writer, and its readers.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, fence};
 
 use super::{Block, layout};
 use crate::host::Section;
@@ -105,7 +105,8 @@ impl Writer {
                 == 0
         {
             (0..count).for_each(|index| self.invalidate(index));
-            self.memory.at(layout::COUNT).store(count as u64, Relaxed);
+            // Pairs with the fence in `find`: who sees the count sees the slots.
+            self.memory.at(layout::COUNT).store(count as u64, Release);
         }
     }
 
@@ -165,6 +166,11 @@ impl Reader {
             .unwrap_or_default()
             .as_chunks::<SLOT_WORDS>()
             .0;
+        if count == 0 && !slots.is_empty() {
+            // The node is starting, and has yet to lay the slots out.
+            return Err(Error::NodeDown);
+        }
+        fence(Acquire);
         let key_of = |slot: &[AtomicU64; SLOT_WORDS]| slot[layout::KEY / 8].load(Relaxed);
         let found =
             slots[..count.min(slots.len())].binary_search_by_key(&key(address, block), key_of);
@@ -226,6 +232,10 @@ mod tests {
         assert_eq!((words[0], words[24]), (2, 0x03_02_01));
         assert_eq!(words[8..15], [4, 0x1_0007, 0x3_0000_00C0, 3, 1, 500, 0]);
         writer.memory.iter().for_each(|word| word.store(0, Relaxed));
+        assert!(matches!(
+            writer.reader().read(1, 7, &mut []),
+            Err(Error::NodeDown)
+        ));
         writer.repair();
         let block = writer.reader().read(1, 7, &mut []).unwrap();
         assert_eq!((block.valid, block.hosted, block.bytes), (false, true, 3));

@@ -38,7 +38,8 @@ pub(crate) const SUCCESS: [u8; 2] = [0, 0];
 pub fn outcome(body: &[u8]) -> Option<Result<&[u8], ServiceError>> {
     let (&[class, code], rest) = body.split_first_chunk()?;
     let status = match *rest {
-        _ if [class, code] == SUCCESS => return Some(Ok(rest)),
+        // Both codes of the class noError.
+        _ if class == 0 && code <= 1 => return Some(Ok(rest)),
         [] => None,
         [low, high] => Some(i16::from_le_bytes([low, high])),
         _ => return None,

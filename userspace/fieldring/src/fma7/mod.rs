@@ -16,7 +16,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{Global, output};
-use session::Target;
+use session::{Session, Target};
 
 const MALFORMED: &str = "the response is malformed";
 
@@ -244,6 +244,18 @@ fn perform(command: Command, global: &Global) -> Result<Printed> {
 
 fn show_crl(target: &Target, only: Option<u16>, global: &Global) -> Result<Printed> {
     let mut session = target.open(global, Service::ReadCrl)?;
+    let mut list = read_records(&mut session, only)?;
+    // A load aborts a remote reader, but can fall between two records of a local one.
+    while session.is_local() {
+        let again = read_records(&mut session, only)?;
+        if std::mem::replace(&mut list, again) == list {
+            break;
+        }
+    }
+    Ok(list)
+}
+
+fn read_records(session: &mut Session, only: Option<u16>) -> Result<Printed> {
     let mut record = |cref| {
         CrlRecord::parse(&octets(session.ask(&[Request::ReadCrl(cref)])?)?).context(MALFORMED)
     };

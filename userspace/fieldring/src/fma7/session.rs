@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result};
 use fieldring_flnet::NodeId;
 use fieldring_fma7::{Context, Request, Response, Service, Services};
 use fieldring_shm::control::{Connection, RefusalKind};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::Global;
 
@@ -35,9 +35,11 @@ pub(super) struct Session {
     way: Way,
 }
 
-fn outcome(node: &mut Connection, connection: u16) -> Result<Response> {
+fn outcome(node: &mut Connection, connection: u16, request: &Value) -> Result<Response> {
     loop {
-        match node.call(&json!({"op": "fma7_outcome", "connection": connection}))? {
+        match node
+            .call(&json!({"op": "fma7_outcome", "connection": connection, "request": request}))?
+        {
             Some(response) => return Ok(response),
             None => std::thread::sleep(Duration::from_millis(1)),
         }
@@ -56,7 +58,7 @@ pub(super) fn initiate(
     }
     let Called { connection } =
         node.call(&json!({"op": "fma7_initiate", "from": from, "to": to, "context": context}))?;
-    outcome(node, connection).with_context(|| format!("node {to}"))?;
+    outcome(node, connection, &Value::Null).with_context(|| format!("node {to}"))?;
     Ok(connection)
 }
 
@@ -99,13 +101,17 @@ impl Target {
 }
 
 impl Session {
+    pub(super) fn is_local(&self) -> bool {
+        matches!(self.way, Way::Local(_))
+    }
+
     /// Makes the requests in turn up to the first error, and returns the last result.
     pub(super) fn ask(&mut self, requests: &[Request]) -> Result<Response> {
         match self.way {
             Way::Local(station) => Ok(local(&mut self.node, station, requests)?),
             Way::Borrowed(connection) | Way::Own(connection) => requests.iter().try_fold(Response::Done, |_, request| {
-                self.node.call::<()>(&json!({"op": "fma7_request", "connection": connection, "request": request}))?;
-                outcome(&mut self.node, connection)
+                let sent: Value = self.node.call(&json!({"op": "fma7_request", "connection": connection, "request": request}))?;
+                outcome(&mut self.node, connection, &sent["request"])
             }),
         }
     }

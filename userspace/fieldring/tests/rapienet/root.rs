@@ -17,7 +17,8 @@ fn host(number: u8) -> String {
          address = {number}
          allow_remote_writes = {}
          object = [{{ id = 0x10, type = 'i16', count = 3, writable = true }}, {{ id = 0x20, type = 'string', value = 'idle', writable = true }}]
-         publish = [{{ block = 1, bytes = 4 }}, {{ block = 2, bytes = 4, trigger = 'change', on_owner_loss = 'zero' }}]
+         publish = [{{ block = 1, bytes = 4 }}, {{ block = 2, bytes = 4, trigger = 'change', on_owner_loss = 'zero' }},
+                    {{ block = 3, bytes = 4, period_us = 3600000000 }}]
          subscribe = [{{ address = {other}, block = '1-2', bytes = 4 }}]\n",
         number == 2
     )
@@ -86,6 +87,9 @@ fn four_protocols_share_one_veth() {
     });
 
     manage(&a, &b);
+
+    let identity = a.json("rapienet identify --to 1");
+    assert_ne!(identity["mac"], "00:00:00:00:00:00");
 
     let before = a.json("status");
     wait_for("all protocols to run at once", || {
@@ -196,6 +200,14 @@ fn a_claimed_block_follows_the_failure_rules_of_cm() {
     });
     drop(zeroed);
     wait_for("the release", || has(2, false, [0; 4]));
+
+    // A loss shows at once, not in the block's next period.
+    let mut slow = near.claim(1, 3, Duration::from_millis(200)).unwrap();
+    wait_for("a slow block's publication", || slow.publish(&[3]).is_ok());
+    wait_for("its loss", || {
+        near.read(1, 3, &mut [])
+            .is_ok_and(|block| !block.valid && block.updates > 1)
+    });
 
     a.end(Signal::SIGKILL);
     assert!(matches!(

@@ -43,6 +43,7 @@ struct Call {
     /// Kept apart from `ended`: a station may answer and leave before the user looks.
     confirmation: Option<Result<Response, Error>>,
     ended: Option<Failure>,
+    requests: u32,
 }
 
 pub(super) struct Client {
@@ -95,6 +96,7 @@ impl Client {
             connection,
             confirmation: None,
             ended: None,
+            requests: 0,
         });
         Ok(connection)
     }
@@ -155,10 +157,17 @@ impl Manager {
             self.abort_with(connection, abort);
             return Err(Failure::Aborted(abort));
         }
-        self.client.get(reference)?.confirmation = None;
+        let call = self.client.get(reference)?;
+        (call.confirmation, call.requests) = (None, call.requests.wrapping_add(1));
         self.touch(now, connection);
         self.send(connection, primitive::REQUEST, &pdu);
         Ok(())
+    }
+
+    /// The number of requests made on a connection. Users who share one can tell by it whose
+    /// outcome is there.
+    pub fn requests_made(&mut self, reference: Reference) -> Result<u32, Failure> {
+        self.client.get(reference).map(|call| call.requests)
     }
 
     /// How the call or the last request ended; `None` while it is under way.

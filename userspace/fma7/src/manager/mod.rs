@@ -16,7 +16,7 @@ pub use server::Stations;
 
 use crate::connection::Machine;
 use crate::lli::{self, Header, Message, primitive};
-use crate::{Abort, Crl, Nanos, Pdu, Services, Variable};
+use crate::{Abort, Crl, Nanos, Pdu, Request, Services, Variable};
 
 const SECOND: Nanos = 1_000_000_000;
 /// How long a client waits for a response, and a server for the next step of a load.
@@ -206,13 +206,20 @@ impl Manager {
                     .machine
                     .receive(primitive, rest)
                     .map(|pdu| {
+                        let is_load = matches!(
+                            pdu,
+                            Pdu::Request(Request::InitiateLoadCrl | Request::LoadCrl(_))
+                        );
                         match pdu {
                             Pdu::Request(request) => {
                                 self.on_request(connection, &request, stations)
                             }
                             pdu => self.on_confirmation(connection, pdu),
                         }
-                        self.touch(now, connection);
+                        // A load keeps everybody else out, so only its own steps prolong it.
+                        if is_load || !self.is_loading_on(connection) {
+                            self.touch(now, connection);
+                        }
                     })
             }
         };
@@ -225,7 +232,7 @@ impl Manager {
 
     /// Says that a message of `connection` could not be delivered.
     pub fn handle_undelivered(&mut self, connection: Connection) {
-        self.close_all(Abort::UNREACHABLE, false, |open| {
+        self.close_all(Abort::UNREACHABLE, true, |open| {
             open.connection == connection
         });
     }

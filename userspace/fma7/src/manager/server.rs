@@ -256,7 +256,11 @@ impl Manager {
             (_, Request::SetValue(variable, _)) => {
                 self.report(Event::ValueSet(connection, *variable))
             }
-            (_, Request::TerminateLoadCrl) => self.report(Event::CrlLoaded(connection)),
+            (_, Request::TerminateLoadCrl) => {
+                // The entry that let it in is gone.
+                self.open[place].cref = 0;
+                self.report(Event::CrlLoaded(connection));
+            }
             _ => {}
         }
         self.send(

@@ -182,3 +182,13 @@ fn a_response_outlives_its_sender() {
         Err(Failure::Aborted(Abort::UNREACHABLE))
     );
 }
+
+#[test]
+fn an_undelivered_message_ends_the_connection_at_both_ends() {
+    let (mut client, _) = End::connected_client(all());
+    let connection = client.manager.connections().next().unwrap();
+    for sent in [&["0105 0007 0300"][..], &[]] {
+        client.manager.handle_undelivered(connection);
+        client.sends(sent);
+    }
+}

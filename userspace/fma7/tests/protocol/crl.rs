@@ -100,3 +100,28 @@ fn a_local_load_holds_until_a_reset() {
     server.manager.reset(2);
     server.sends(&["0185 0007 0202"]);
 }
+
+#[test]
+fn other_requests_do_not_prolong_a_load() {
+    let mut server = End::connected_server();
+    run(&mut server, &[BEGIN]);
+    server.now = 9 * SECOND;
+    server.serves("9200 510f", "a200 5100");
+    server.manager.handle_timeout(10 * SECOND);
+    server.sends(&["0185 0007 0201"]);
+}
+
+#[test]
+fn a_loader_holds_no_entry_of_its_new_list() {
+    let mut server = End::connected_server();
+    run(
+        &mut server,
+        &[
+            BEGIN,
+            ("9200 25 0000010001", "a200 20"),
+            FIRST,
+            ("9200 30", "a200 30"),
+        ],
+    );
+    server.exchange(&format!("0101 0008 {INITIATE}"), &["0182 0008 c200 10"]);
+}

@@ -63,7 +63,10 @@ enum Operation {
         request: Box<fieldring_fma7::Request>,
     },
     #[serde(rename = "fma7_outcome")]
-    Outcome { connection: Reference },
+    Outcome {
+        connection: Reference,
+        request: Option<u32>,
+    },
     #[serde(rename = "fma7_abort")]
     Abort { connection: Reference },
 }
@@ -286,7 +289,6 @@ impl Service {
     }
 
     fn perform(&self, engine: &dyn Executor, operation: Operation) -> Result<Value, Refusal> {
-        let done = |result: Result<(), Failure>| result.map(|()| Value::Null).map_err(refusal);
         match operation {
             Operation::Local { node, requests } => self.local(engine, node, requests),
             Operation::Reset { node } => self.reset(engine, node),
@@ -303,18 +305,38 @@ impl Service {
             Operation::Request {
                 connection,
                 request,
-            } => done(ask(engine, move |tenant, _, now| {
-                tenant.manager.request(now, connection, &request)
-            })?),
-            Operation::Outcome { connection } => {
-                let outcome = ask(engine, move |tenant, _, _| {
-                    tenant.manager.poll_outcome(connection)
+            } => {
+                let number = ask(engine, move |Tenant { manager, .. }, _, now| {
+                    manager.request(now, connection, &request)?;
+                    manager.requests_made(connection)
                 })?;
+                Ok(json!({"request": number.map_err(refusal)?}))
+            }
+            Operation::Outcome {
+                connection,
+                request,
+            } => {
+                let (latest, outcome) = ask(engine, move |Tenant { manager, .. }, _, _| {
+                    (
+                        manager.requests_made(connection),
+                        manager.poll_outcome(connection),
+                    )
+                })?;
+                if request
+                    .zip(latest.ok())
+                    .is_some_and(|(own, latest)| own != latest)
+                {
+                    return Err(failed(
+                        "another command has used the connection meanwhile, and this one's result is lost; give each its own",
+                    ));
+                }
                 Ok(json!(outcome.transpose().map_err(refusal)?))
             }
-            Operation::Abort { connection } => done(ask(engine, move |tenant, _, _| {
-                tenant.manager.abort(connection)
-            })?),
+            Operation::Abort { connection } => {
+                ask(engine, move |tenant, _, _| tenant.manager.abort(connection))?
+                    .map_err(refusal)?;
+                Ok(Value::Null)
+            }
         }
     }
 }

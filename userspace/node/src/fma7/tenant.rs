@@ -21,6 +21,7 @@ const REPORTS: usize = 4096;
 const RETRY: Nanos = 2_000_000;
 /// How long a station that is to leave waits for its last messages to be acknowledged.
 const FAREWELL: Nanos = 2_000_000_000;
+const FAREWELL_LAPS: u64 = 16;
 
 pub(super) enum Report {
     Ring(Event),
@@ -38,8 +39,8 @@ pub(super) struct Tenant {
     left: NodeSet,
     /// For each station, the messages that FL-net has yet to finish.
     in_flight: [u8; 256],
-    /// When the stations that are to leave do so at the latest.
-    farewell: Option<Nanos>,
+    /// When each station that is to leave does so at the latest.
+    farewells: [Option<Nanos>; 256],
     due: Option<Nanos>,
     reports: Producer<(Nanos, Report)>,
 }
@@ -79,7 +80,7 @@ impl Tenant {
             inbox: VecDeque::with_capacity(INBOX),
             left: NodeSet::default(),
             in_flight: [0; 256],
-            farewell: None,
+            farewells: [None; 256],
             due: None,
             reports,
         };
@@ -132,18 +133,24 @@ impl Tenant {
     }
 
     /// A station leaves only when its response to that very request is out.
-    fn next_order(&mut self, now: Nanos, is_held: bool) -> Option<TenantOrder> {
+    fn next_order(&mut self, now: Nanos, host: &Host, is_held: bool) -> Option<TenantOrder> {
         let Management {
             to_stop, to_start, ..
         } = &mut self.management;
         if let Some(node) = (*to_start - *to_stop).first() {
             to_start.remove(node);
+            self.farewells[usize::from(node.get())] = None;
             return Some(TenantOrder::Start(node));
         }
-        self.farewell = (!to_stop.is_empty()).then(|| self.farewell.unwrap_or(now + FAREWELL));
-        let is_late = now >= self.farewell?;
-        let is_done = |node: NodeId| !is_held && self.in_flight[usize::from(node.get())] == 0;
-        let node = to_stop.iter().find(|&node| is_late || is_done(node))?;
+        let node = to_stop.iter().find(|&node| {
+            let place = usize::from(node.get());
+            let lap = host
+                .station(node)
+                .map_or(0, |station| station.refresh_cycle_ns);
+            let latest = *self.farewells[place].get_or_insert(now + FAREWELL + FAREWELL_LAPS * lap);
+            now >= latest || !is_held && self.in_flight[place] == 0
+        })?;
+        self.farewells[usize::from(node.get())] = None;
         to_stop.remove(node);
         Some(TenantOrder::Stop(node))
     }
@@ -217,10 +224,15 @@ impl flnet::Tenant for Tenant {
         while let Some(event) = self.manager.poll_event() {
             let _ = self.reports.push((now, Report::Management(event)));
         }
-        let order = self.next_order(now, is_held);
+        let order = self.next_order(now, host, is_held);
+        let farewells = self
+            .management
+            .to_stop
+            .iter()
+            .filter_map(|node| self.farewells[usize::from(node.get())]);
         let deadlines = [
             self.manager.poll_deadline(),
-            self.farewell,
+            farewells.min(),
             is_held.then_some(now + RETRY),
         ];
         self.due = deadlines.into_iter().flatten().min();

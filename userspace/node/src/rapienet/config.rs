@@ -248,25 +248,25 @@ fn read_limit(entry: &Table<'_>, key: &str, default_ms: u64) -> Result<Option<Na
     Ok((ms > 0).then_some(ms * 1_000_000))
 }
 
+fn check_count(entry: &Table<'_>, blocks: usize) -> Result<()> {
+    let too_many = || {
+        entry.error(
+            "block",
+            format_args!("a node has at most {MAX_BLOCKS} blocks; make them fewer and larger"),
+        )
+    };
+    (blocks <= MAX_BLOCKS).then_some(()).ok_or_else(too_many)
+}
+
 /// The blocks that an entry names at each of `addresses`.
-fn named_blocks(
-    entry: &Table<'_>,
-    addresses: &[u16],
-    role: Role,
-    so_far: usize,
-) -> Result<Vec<Block>> {
+fn named_blocks(entry: &Table<'_>, addresses: &[u16], role: Role) -> Result<Vec<Block>> {
     let numbers = entry
         .numbers("block", 0..=u16::MAX)?
         .ok_or_else(|| entry.missing("block", "1"))?;
     let bytes = entry
         .integer("bytes", 1..=MAX_BLOCK)?
         .ok_or_else(|| entry.missing("bytes", "16"))?;
-    if so_far + addresses.len() * numbers.len() > MAX_BLOCKS {
-        return Err(entry.error(
-            "block",
-            format_args!("a node has at most {MAX_BLOCKS} blocks; make them fewer and larger"),
-        ));
-    }
+    check_count(entry, addresses.len() * numbers.len())?;
     let ids = addresses
         .iter()
         .flat_map(|&address| numbers.iter().map(move |&block| BlockId { address, block }));
@@ -287,7 +287,7 @@ fn add_block(
                 block.id
             ),
         )),
-        None => Ok(()),
+        None => check_count(entry, blocks.len()),
     }
 }
 
@@ -331,7 +331,7 @@ fn read_publication(
         },
     };
     let zero_on_loss = read_on_owner_loss(entry)?.unwrap_or(zero_on_loss);
-    let named = named_blocks(entry, &chosen(entry, devices)?, role, blocks.len())?;
+    let named = named_blocks(entry, &chosen(entry, devices)?, role)?;
     named
         .into_iter()
         .try_for_each(|block| add_block(entry, block, zero_on_loss, blocks))
@@ -343,7 +343,7 @@ fn read_subscription(entry: &Table<'_>, devices: &Devices, blocks: &mut Blocks) 
     let role = Role::Subscriber {
         timeout: read_limit(entry, "timeout_ms", 500)?,
     };
-    for block in named_blocks(entry, &publishers, role, blocks.len())? {
+    for block in named_blocks(entry, &publishers, role)? {
         // So that every host of a test bed can subscribe to the same range.
         if !devices.contains_key(&block.id.address) {
             add_block(entry, block, false, blocks)?;

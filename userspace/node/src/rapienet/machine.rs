@@ -39,6 +39,8 @@ struct Surroundings {
 pub(super) struct Machine {
     pub(super) host: Host,
     app: Surroundings,
+    /// The blocks that a client has claimed.
+    claimed: Vec<usize>,
 }
 
 impl Machine {
@@ -55,6 +57,7 @@ impl Machine {
         (
             Self {
                 host,
+                claimed: Vec::with_capacity(zero_on_loss.len()),
                 app: Surroundings {
                     memory,
                     sources,
@@ -80,20 +83,29 @@ impl Machine {
 
     pub(super) fn claim(&mut self, block: usize, claim: Option<Box<ClaimReceiver>>) {
         self.app.sources[block].claim = claim;
+        self.claimed.push(block);
+    }
+
+    /// Tells clients and subscribers that a block's owner is lost, however long its period.
+    fn announce_loss(&mut self, now: Nanos, block: usize) {
+        self.app.memory.invalidate(block);
+        self.host.expedite(now, block);
     }
 
     /// Takes the owner's last publication, and then treats it as lost. The caller drops the
     /// claim, which takes a system call.
     pub(super) fn release(&mut self, now: Nanos, block: usize) -> Option<Box<ClaimReceiver>> {
         self.app.refresh(now, block, self.host.outputs(block)?);
-        let source = &mut self.app.sources[block];
-        source.lose_owner(self.host.outputs(block)?);
-        source.claim.take()
+        self.app.sources[block].lose_owner(self.host.outputs(block)?);
+        self.announce_loss(now, block);
+        self.claimed.retain(|&claimed| claimed != block);
+        self.app.sources[block].claim.take()
     }
 }
 
-impl Application for Surroundings {
-    fn refresh(&mut self, now: Nanos, block: usize, outputs: Outputs<'_>) {
+impl Surroundings {
+    /// Brings `outputs` up to date, and returns whether their owner has just been lost.
+    fn poll_claim(&mut self, now: Nanos, block: usize, outputs: Outputs<'_>) -> bool {
         let source = &mut self.sources[block];
         match source
             .claim
@@ -104,9 +116,17 @@ impl Application for Surroundings {
             Some(ClaimPoll::Lost) => {
                 source.lose_owner(outputs);
                 let _ = self.reports.push((now, Report::OwnerLost(block)));
+                return true;
             }
             Some(ClaimPoll::Unchanged) | None => {}
         }
+        false
+    }
+}
+
+impl Application for Surroundings {
+    fn refresh(&mut self, now: Nanos, block: usize, outputs: Outputs<'_>) {
+        self.poll_claim(now, block, outputs);
     }
 
     fn store(&mut self, now: Nanos, block: usize, valid: bool, data: &[u8]) {
@@ -140,5 +160,15 @@ impl protocol::Machine for Machine {
         // A link that is down takes no frames, and its subscriptions must still time out.
         self.host.handle_timeout(now, &mut self.app);
         self.app.memory.repair();
+        for place in 0..self.claimed.len() {
+            let block = self.claimed[place];
+            if self
+                .host
+                .outputs(block)
+                .is_some_and(|outputs| self.app.poll_claim(now, block, outputs))
+            {
+                self.announce_loss(now, block);
+            }
+        }
     }
 }

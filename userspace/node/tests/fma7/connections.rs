@@ -109,3 +109,17 @@ fn a_malformed_pdu_aborts_its_connection_and_is_counted() {
     assert_fails(ring.remote(&connection, Request::ReadCrl(0)), "ABT_RC3");
     assert_eq!(ring.status(MANAGED)["malformed"], 3);
 }
+
+#[test]
+fn a_command_never_gets_the_result_of_another_on_its_connection() {
+    let mut ring = Ring::new("");
+    let connection = ring.initiate(2, Services::READING).unwrap();
+    ring.remote(&connection, Request::ReadCrl(0)).unwrap();
+    let first = json!({"op": "fma7_outcome", "connection": connection, "request": 1});
+    assert!(ring.op(MANAGER, first.clone()).is_ok());
+    ring.remote(&connection, Request::ReadCrl(1)).unwrap();
+    assert_fails(
+        ring.op(MANAGER, first).map_err(|refusal| refusal.message),
+        "another command",
+    );
+}

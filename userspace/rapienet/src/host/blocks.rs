@@ -169,6 +169,16 @@ impl Host {
         entry.block.role.trigger().map(|_| entry.outputs())
     }
 
+    /// Makes a published block due at `now`, from when its period counts anew.
+    pub fn expedite(&mut self, now: Nanos, block: usize) {
+        if self.outputs(block).is_some() {
+            self.blocks
+                .due
+                .retain(|&Reverse((_, index))| index != block);
+            self.blocks.due.push(Reverse((now, block)));
+        }
+    }
+
     /// The state of each block, in the order of the settings.
     pub fn blocks(&self) -> impl Iterator<Item = BlockStatus> {
         self.blocks.entries.iter().map(|entry| entry.status)

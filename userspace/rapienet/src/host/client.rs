@@ -109,7 +109,7 @@ impl Host {
         body: &Body,
         timeout: Nanos,
     ) -> Result<Ticket, RequestError> {
-        self.server_of(from).ok_or(RequestError::NotHosted)?;
+        let device = self.server_of(from).ok_or(RequestError::NotHosted)?;
         if to == BROADCAST {
             return Err(RequestError::Broadcast);
         }
@@ -130,20 +130,30 @@ impl Host {
             address: to,
             sap: sap::SERVER,
         };
+        let header = Header::new(
+            Kind::Request,
+            source,
+            destination,
+            number as u8,
+            service as u16,
+        );
         client.open.push(Invocation {
             ticket: Ticket(number),
-            header: Header::new(
-                Kind::Request,
-                source,
-                destination,
-                number as u8,
-                service as u16,
-            ),
+            header,
             body: body.clone(),
             deadline: now.saturating_add(timeout),
-            stage: Stage::Unsent,
+            stage: if from == to {
+                Stage::Sent
+            } else {
+                Stage::Unsent
+            },
         });
-        client.has_unsent = true;
+        client.has_unsent |= from != to;
+        // A device needs no link to ask itself.
+        if from == to {
+            let (response, body) = self.answer(device, &header, body);
+            self.on_response(now, &response, &body);
+        }
         Ok(Ticket(number))
     }
 

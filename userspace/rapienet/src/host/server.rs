@@ -45,6 +45,16 @@ impl Host {
         if self.responses.len() >= QUEUE {
             return self.counters.dropped.overload += 1;
         }
+        let response = self.answer(server, request, body);
+        self.responses.push_back(response);
+    }
+
+    pub(super) fn answer(
+        &mut self,
+        server: usize,
+        request: &Header,
+        body: &[u8],
+    ) -> (Header, Body) {
         self.counters.served += 1;
         let response = self.serve(server, request, body).unwrap_or_else(|error| {
             self.counters.refused += 1;
@@ -60,7 +70,7 @@ impl Host {
             request.invoke_id,
             request.service_type,
         );
-        self.responses.push_back((header, response));
+        (header, response)
     }
 
     fn serve(

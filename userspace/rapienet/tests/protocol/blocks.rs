@@ -60,6 +60,12 @@ fn a_timer_based_block_keeps_its_schedule() {
     );
     assert_eq!(publisher.poll_deadline(), Some(50 * MS));
     assert_eq!(publisher.counters().missed_periods, 3);
+    publisher.expedite(44 * MS, 0);
+    assert_eq!(
+        sent(&mut publisher, 44 * MS, &mut ()),
+        [timer_block(3, "abcd")]
+    );
+    assert_eq!(publisher.poll_deadline(), Some(54 * MS));
 }
 
 #[test]

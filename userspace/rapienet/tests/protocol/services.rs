@@ -153,7 +153,10 @@ fn only_a_device_itself_writes_unless_remote_writes_are_allowed() {
         let ticket = host
             .request(0, (from, 2), Service::Write, &write_body(), MS)
             .unwrap();
-        assert_eq!(sent(&mut host, 0, &mut ()).len(), 2);
+        assert_eq!(
+            sent(&mut host, 0, &mut ()).len(),
+            if from == 2 { 0 } else { 2 }
+        );
         assert_eq!(host.poll_outcome(0, ticket), Some(outcome));
     }
     // From the wire, the device's own address opens no door.
