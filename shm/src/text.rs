@@ -1,5 +1,7 @@
 //! Text files as editors and spreadsheets save them.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 
 use encoding_rs::{DecoderResult, Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE};
@@ -7,10 +9,26 @@ use encoding_rs::{DecoderResult, Encoding, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE}
 use crate::error::Context;
 use crate::{Error, Result};
 
-/// Reads a file and [`decode`]s it. An error names the file.
+/// Room for some 300,000 tags.
+const MAX_TABLE_MIB: u64 = 16;
+
+/// Reads a file of up to 16 MiB and [`decode`]s it. An error names the file.
 pub fn read(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).context(format_args!("read {}", path.display()))?;
-    decode(&bytes).map_err(|error| Error::Invalid(format!("{}: {error}", path.display())))
+    read_up_to(path, MAX_TABLE_MIB)
+        .map_err(|error| Error::Invalid(format!("{}: {error}", path.display())))
+}
+
+/// The same with another limit, in MiB. An error does not name the file.
+pub fn read_up_to(path: &Path, limit: u64) -> Result<String> {
+    let mut bytes = Vec::new();
+    let read = |file: File| file.take((limit << 20) + 1).read_to_end(&mut bytes);
+    File::open(path).and_then(read).context("read it")?;
+    if bytes.len() as u64 > limit << 20 {
+        return Err(Error::Invalid(format!(
+            "it is over {limit} MiB; is it the right file?"
+        )));
+    }
+    decode(&bytes)
 }
 
 /// Decodes UTF-8, UTF-16 or Shift_JIS, with or without a byte-order mark, and makes every line

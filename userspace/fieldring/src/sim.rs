@@ -249,8 +249,12 @@ fn events(hosts: &[Status]) -> Vec<String> {
     const SHOWN: usize = 20;
     let mut events: Vec<_> = hosts.iter().flat_map(|host| &host.events).collect();
     events.sort_by_key(|event| event.time_ns);
-    events.dedup_by(|later, earlier| {
-        later.text == earlier.text && later.time_ns - earlier.time_ns < 1_000_000
+    // Hosts see the same thing a frame's time apart.
+    let mut last_seen = std::collections::HashMap::new();
+    events.retain(|event| {
+        last_seen
+            .insert(&event.text, event.time_ns)
+            .is_none_or(|before| event.time_ns - before >= 1_000_000)
     });
     let title =
         (!events.is_empty()).then(|| "\nLast events, from the start of the hosts".to_owned());

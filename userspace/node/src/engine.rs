@@ -6,7 +6,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fieldring_link::{Counters, Frame, Link};
+use fieldring_link::{Carrier, Counters, Frame, Link};
 use fieldring_shm::host::{Heartbeat, Region, Section};
 use fieldring_shm::monotonic_ns;
 
@@ -16,6 +16,7 @@ use crate::events::EventLog;
 use crate::executor::Inbox;
 use crate::keeper::Exchange;
 use crate::protocol::{Context, Machine, Service};
+use crate::unplugged::Unplugged;
 use crate::{Config, Error, Nanos, flnet};
 
 /// The period of the heartbeat and of the checks on claims.
@@ -27,6 +28,9 @@ const RECEIVE_BATCHES: usize = 4;
 const FULL_BATCH: usize = 64;
 /// The most frames that one protocol sends in a step.
 const SEND_BURST: usize = 128;
+/// With this many of their frames waiting in the link, the other protocols wait too. One that
+/// has more to send than the cable carries would otherwise leave no room for FL-net.
+const BACKLOG: usize = 32;
 /// How long an engine sleeps while the link drains.
 const DRAIN_PAUSE: Nanos = 20_000;
 
@@ -39,6 +43,7 @@ pub(crate) struct Machines {
     /// The share of received frames that is dropped on purpose.
     pub(crate) loss: f64,
     pub(crate) link: Counters,
+    pub(crate) carrier: Carrier,
     pub(crate) is_stopping: bool,
     random: fastrand::Rng,
 }
@@ -84,8 +89,7 @@ impl Machines {
 }
 
 /// What an engine is made from, besides its config.
-pub(crate) struct Parts<'a, L> {
-    pub(crate) link: L,
+pub(crate) struct Parts<'a> {
     pub(crate) mac: fieldring_link::Mac,
     pub(crate) link_speed: Option<u64>,
     pub(crate) region: Region,
@@ -103,23 +107,23 @@ pub(crate) fn sections(config: &Config) -> Vec<Section> {
         .collect()
 }
 
-pub(crate) struct Engine<L> {
-    pub(crate) link: L,
+pub(crate) struct Engine {
     pub(crate) machines: Machines,
     heartbeat: Heartbeat,
     housekeeping_at: Nanos,
     /// Frames that the link has not sent yet.
     unsent: usize,
+    /// The frames of other protocols that were queued after FL-net's last.
+    behind_flnet: usize,
 }
 
-impl<L: Link> Engine<L> {
+impl Engine {
     /// Makes an engine, and the services through which control threads use its protocols.
     pub(crate) fn new(
         config: &Config,
-        parts: Parts<'_, L>,
+        parts: Parts<'_>,
     ) -> Result<(Self, Vec<Arc<dyn Service>>), Error> {
         let Parts {
-            link,
             mac,
             link_speed,
             region,
@@ -163,15 +167,16 @@ impl<L: Link> Engine<L> {
             tap: Tap::new(config.link.network),
             loss: 0.0,
             link: Counters::default(),
+            carrier: Carrier::Up,
             is_stopping: false,
             random,
         };
         let mut engine = Self {
-            link,
             machines,
             heartbeat: region.heartbeat,
             housekeeping_at: now,
             unsent: 0,
+            behind_flnet: 0,
         };
         engine.heartbeat.beat(now);
         Ok((engine, services))
@@ -180,14 +185,14 @@ impl<L: Link> Engine<L> {
     /// Receives, acts on timers, and sends at most one FL-net turn, with one kick of the link.
     /// Returns whether any frame moved.
     #[inline]
-    pub(crate) fn step(&mut self, clock: impl Fn() -> Nanos) -> bool {
+    pub(crate) fn step(&mut self, link: &mut impl Link, clock: impl Fn() -> Nanos) -> bool {
         // Timers are judged by a time from before the receive. If this thread stalls, what
         // arrived meanwhile is then seen before anything is taken for lost.
         let mut now = clock();
         if now >= self.housekeeping_at {
-            self.housekeeping(now);
+            self.housekeeping(now, link.counters());
         }
-        let Self { link, machines, .. } = self;
+        let machines = &mut self.machines;
         let mut received = 0;
         for _ in 0..RECEIVE_BATCHES {
             let batch = link.receive(|frame| machines.handle_frame(now, frame));
@@ -204,10 +209,10 @@ impl<L: Link> Engine<L> {
         }
         let mut sent = 0;
         for (ether_type, machine) in &mut machines.others {
-            if machine
+            let is_due = machine
                 .poll_deadline()
-                .is_some_and(|deadline| deadline <= now)
-            {
+                .is_some_and(|deadline| deadline <= now);
+            if is_due && self.unsent.min(self.behind_flnet) < BACKLOG {
                 sent += burst(|| {
                     link.send_ethernet(*ether_type, |out| {
                         let len = machine.poll_transmit(now, out)?;
@@ -217,31 +222,35 @@ impl<L: Link> Engine<L> {
                 });
             }
         }
+        self.behind_flnet += sent;
         if let Some(flnet) = machines.flnet.as_mut().filter(|flnet| flnet.is_due(now)) {
-            sent += burst(|| {
+            let own = burst(|| {
                 link.send_udp(|out| {
                     let datagram = flnet.poll_transmit(now, out)?;
                     machines.tap.sent_udp(now, datagram, out);
                     Some(datagram)
                 })
             });
+            if own > 0 {
+                (sent, self.behind_flnet) = (sent + own, 0);
+            }
         }
         if sent + self.unsent > 0 {
             link.flush();
             self.unsent = link.unsent();
             if let Some(flnet) = &mut machines.flnet {
-                flnet.handle_flushed(now, &clock, self.unsent);
+                flnet.handle_flushed(now, &clock, self.unsent.saturating_sub(self.behind_flnet));
             }
         }
         received + sent > 0
     }
 
     #[cold]
-    fn housekeeping(&mut self, now: Nanos) {
+    fn housekeeping(&mut self, now: Nanos, counters: Counters) {
         self.housekeeping_at = now + HOUSEKEEPING;
         self.heartbeat.beat(now);
         let machines = &mut self.machines;
-        machines.link = self.link.counters();
+        machines.link = counters;
         if let Some(flnet) = &mut machines.flnet {
             flnet.housekeeping(now, &machines.link);
         }
@@ -266,19 +275,41 @@ impl<L: Link> Engine<L> {
     }
 
     /// Runs on the real clock until a job sets [`Machines::is_stopping`].
-    pub(crate) fn run(mut self, mut inbox: Inbox, mut links: Exchange<L>, poll: Poll) {
+    pub(crate) fn run<L: Link>(
+        mut self,
+        link: L,
+        mut inbox: Inbox,
+        mut links: Exchange<L>,
+        poll: Poll,
+    ) {
+        let mut link = Some(link);
         while !self.machines.is_stopping {
-            let moved = self.step(monotonic_ns);
-            if inbox.has_job() && !self.machines.is_sending() {
-                if let Ok(new) = links.take.pop() {
-                    let _ = links.give.push(std::mem::replace(&mut self.link, new));
+            match self.machines.carrier {
+                // Closing a link takes system calls, which are the keeper's to make.
+                Carrier::Gone => _ = link.take().map(|old| links.give.push(old)),
+                _ => link = link.or_else(|| links.take.pop().ok()),
+            }
+            match &mut link {
+                Some(link) if self.machines.carrier == Carrier::Up => {
+                    self.run_to_job(link, &mut inbox, poll)
                 }
-                self.machines.link = self.link.counters();
-                inbox.run(&mut self.machines, monotonic_ns());
-            } else if poll == Poll::Sleep && !moved {
+                _ => self.run_to_job(&mut Unplugged(self.machines.link), &mut inbox, Poll::Sleep),
+            }
+        }
+    }
+
+    /// Steps until it has run a job, which is the only thing that changes the carrier.
+    fn run_to_job(&mut self, link: &mut impl Link, inbox: &mut Inbox, poll: Poll) {
+        loop {
+            let moved = self.step(link, monotonic_ns);
+            if inbox.has_job() && !self.machines.is_sending() {
+                self.machines.link = link.counters();
+                return inbox.run(&mut self.machines, monotonic_ns());
+            }
+            if poll == Poll::Sleep && !moved {
                 let time = self.deadline().saturating_sub(monotonic_ns());
                 let time = if self.unsent > 0 { DRAIN_PAUSE } else { time };
-                self.link.wait(inbox.bell(), Duration::from_nanos(time));
+                link.wait(inbox.bell(), Duration::from_nanos(time));
             }
         }
     }

@@ -146,16 +146,17 @@ impl<L: RealLink> Keeper<L> {
         } else {
             WATCH_PERIOD
         }) {
-            if carrier == Carrier::Gone
-                && let Err(error) = self.reopen()
-                && !matches!(error, Error::Link(OpenError::NoInterface { .. }))
-                && std::mem::replace(&mut complaint, error.to_string()) != complaint
-            {
-                self.node.control.events.fault(
-                    monotonic_ns(),
-                    "link",
-                    format!("cannot open the link again: {complaint}"),
-                );
+            if carrier == Carrier::Gone {
+                match self.reopen() {
+                    Ok(()) => carrier = Carrier::Down,
+                    Err(Error::Link(OpenError::NoInterface { .. })) => {}
+                    Err(error) if error.to_string() == complaint => {}
+                    Err(error) => {
+                        complaint = error.to_string();
+                        let text = format!("cannot open the link again: {complaint}");
+                        self.node.control.events.fault(monotonic_ns(), "link", text);
+                    }
+                }
             }
             let monitor = self.view.lock().monitor.clone();
             let kernel = monitor.statistics().ok();
@@ -167,15 +168,17 @@ impl<L: RealLink> Keeper<L> {
     }
 
     fn reopen(&mut self) -> Result<(), Error> {
+        // The old link's locked memory counts against the new one's.
+        drop(self.links.take.pop());
         (self.command_server, self.addresses) = (None, None);
         let (link, addresses) = open::<L>(&self.node.control.config)?;
         self.addresses = addresses;
         self.command_server = flnet::start_command_server(&self.node)?;
         let (info, monitor) = link.describe();
         let _ = self.links.give.push(link);
-        // The engine looks for a new link before it runs a job. The old one is closed here.
-        let _ = (&self.node.engine as &dyn Executor).ask(|_, _| ());
-        drop(self.links.take.pop());
+        // The engine takes the link now, and uses it when it is told of a carrier.
+        let _ = (&self.node.engine as &dyn Executor)
+            .ask(|machines, _| machines.carrier = Carrier::Down);
         *self.view.lock() = Current {
             info,
             monitor,
@@ -187,7 +190,6 @@ impl<L: RealLink> Keeper<L> {
 
 /// Tells the engine and the log of a change of the carrier.
 pub(crate) fn announce(node: &Running, carrier: Carrier) {
-    let is_up = carrier == Carrier::Up;
     let (events, interface, now) = (
         &node.control.events,
         node.control.config.interface(),
@@ -206,8 +208,10 @@ pub(crate) fn announce(node: &Running, carrier: Carrier) {
             format!("{interface} has no carrier; check the cable"),
         ),
     }
-    // A node without FL-net has no timers that must wait.
-    let _ = flnet::ask(&node.engine, move |flnet, now| {
-        flnet.handle_carrier(now, is_up)
+    let _ = (&node.engine as &dyn Executor).ask(move |machines, now| {
+        machines.carrier = carrier;
+        if let Some(flnet) = &mut machines.flnet {
+            flnet.handle_carrier(now, carrier == Carrier::Up);
+        }
     });
 }

@@ -24,6 +24,7 @@ pub mod rapienet;
 mod shutdown;
 pub mod sim;
 mod status;
+mod unplugged;
 
 pub use config::Config;
 pub use error::Error;

@@ -59,7 +59,6 @@ impl Node {
         let mut config = config.clone();
         config.link.network = info.network;
         let parts = Parts {
-            link,
             mac: info.mac,
             link_speed: info.speed,
             region,
@@ -82,7 +81,7 @@ impl Node {
             started_at: now,
         };
         let (engines_end, keepers_end) = keeper::exchange();
-        let engine = EngineThread::start(engine, control, engines_end, cpus)?;
+        let engine = EngineThread::start(engine, link, control, engines_end, cpus)?;
         let node = &engine.node;
         if carrier != Carrier::Up {
             keeper::announce(node, carrier);
@@ -147,7 +146,8 @@ fn single_cpu(cpu: usize) -> Result<CpuSet, Error> {
 
 impl EngineThread {
     fn start<L: RealLink>(
-        engine: Engine<L>,
+        engine: Engine,
+        link: L,
         control: Control,
         links: Exchange<L>,
         cpus: Option<CpuSet>,
@@ -161,7 +161,7 @@ impl EngineThread {
             // The default of 50 µs would be added to every sleep.
             let _ = nix::sys::prctl::set_timerslack(1);
             privilege::keep_only(&[]);
-            engine.run(inbox, links, poll);
+            engine.run(link, inbox, links, poll);
         });
         let thread = Some(thread.map_err(Error::cannot("start the engine thread"))?);
         Ok(Self {

@@ -13,25 +13,16 @@ use super::ConfigError;
 type Result<T> = std::result::Result<T, ConfigError>;
 
 /// Far above a config that lists 254 stations one by one, with comments.
-const MAX_FILE: u64 = 4 << 20;
+const MAX_FILE_MIB: u64 = 4;
 
 /// Reads a text file as editors save it: UTF-8, UTF-16 or Shift_JIS, with any line ends.
 pub fn read_text(file: &Path) -> Result<String> {
-    use std::io::Read;
-    let error = |message| ConfigError {
+    fieldring_shm::text::read_up_to(file, MAX_FILE_MIB).map_err(|cause| ConfigError {
         file: file.into(),
         line: None,
         key: None,
-        message,
-    };
-    let mut bytes = Vec::new();
-    std::fs::File::open(file)
-        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|cause| error(format!("cannot read it: {cause}")))?;
-    if bytes.len() as u64 > MAX_FILE {
-        return Err(error("it is over 4 MiB; is it the right file?".into()));
-    }
-    fieldring_shm::text::decode(&bytes).map_err(|cause| error(cause.to_string()))
+        message: cause.to_string(),
+    })
 }
 
 /// A parsed TOML file.

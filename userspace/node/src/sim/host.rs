@@ -21,7 +21,8 @@ use crate::{Config, Error, LoggedEvent, Nanos, Status, flnet};
 
 /// An engine and its control side, on a port of the simulated network.
 pub struct Host {
-    engine: RefCell<Engine<Port>>,
+    engine: RefCell<Engine>,
+    link: Port,
     control: Control,
     network: Network,
     pub(super) stalled_until: Nanos,
@@ -30,7 +31,7 @@ pub struct Host {
 impl Executor for Host {
     fn execute(&self, mut job: Box<dyn Job>) -> Option<Box<dyn Job>> {
         let engine = &mut *self.engine.borrow_mut();
-        engine.machines.link = engine.link.counters();
+        engine.machines.link = self.link.counters();
         job.run(&mut engine.machines, self.network.now());
         Some(job)
     }
@@ -52,7 +53,6 @@ impl Host {
         let (engine, services) = Engine::new(
             &config,
             Parts {
-                link,
                 mac: [0; 6],
                 link_speed,
                 region,
@@ -70,6 +70,7 @@ impl Host {
         };
         Ok(Self {
             engine: engine.into(),
+            link,
             control,
             network: network.clone(),
             stalled_until: 0,
@@ -84,9 +85,9 @@ impl Host {
         if pumps {
             self.control.pump(self);
         }
-        let engine = self.engine.get_mut();
+        let (engine, link) = (self.engine.get_mut(), &mut self.link);
         // A step that moves no frame may still learn that the link has drained.
-        while engine.step(|| now) || engine.deadline() <= now && engine.step(|| now) {}
+        while engine.step(link, || now) || engine.deadline() <= now && engine.step(link, || now) {}
         // What is still due waits for the link, whose next event comes by itself.
         Some(engine.deadline())
             .filter(|&deadline| deadline > now)

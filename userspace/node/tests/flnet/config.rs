@@ -170,3 +170,23 @@ fn every_example_config_is_valid() {
         .collect();
     assert!(configs.len() >= 3);
 }
+
+#[test]
+fn a_file_without_end_is_refused_at_its_limit() {
+    let config = Config::load("/dev/zero".as_ref()).err().unwrap();
+    assert_eq!(
+        config.to_string(),
+        "/dev/zero: it is over 4 MiB; is it the right file?"
+    );
+    let text = format!(
+        "name = 'a'\ninterface = 'eth1'\ntags = '/dev/zero'\n{}",
+        stations("1")
+    );
+    assert!(
+        Config::parse("a.toml".as_ref(), &text)
+            .err()
+            .unwrap()
+            .message
+            .contains("over 16 MiB")
+    );
+}

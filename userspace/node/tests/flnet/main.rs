@@ -7,6 +7,7 @@ mod messages;
 mod recovery;
 mod referee;
 mod services;
+mod sharing;
 mod start_up;
 mod storms;
 mod timing;

@@ -2,6 +2,8 @@
 
 #![allow(unsafe_code)]
 
+mod mechatrolink;
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -55,6 +57,8 @@ fn wait_for(mut condition: impl FnMut() -> bool) {
 
 #[test]
 fn the_engine_does_not_allocate_while_it_runs_a_ring_and_serves_clients() {
+    // One test for all protocols, since the count is the whole process's.
+    mechatrolink::neither_role_allocates();
     let pair = Pair::new("heap").unwrap();
     let name = |link: &str| format!("heap-{}-{link}", std::process::id());
     let nodes = [(&pair.a, "xdp", "1-7/2"), (&pair.b, "udp", "2-8/2")].map(|(namespace, link, nodes)| {
