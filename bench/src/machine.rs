@@ -117,19 +117,29 @@ pub struct Stalls {
 impl Stalls {
     /// Watches both processors at once, as two engines would load them, and adds what it sees.
     pub(crate) fn watch(&mut self, cpus: [usize; 2], duration: Duration) -> Result<()> {
-        let spin = || {
-            let mut stalls = Self::default();
-            let mut last = monotonic_ns();
-            while stalls.watched_ns < duration.as_nanos() as u64 {
-                let now = monotonic_ns();
-                stalls.add(Self::gap(now - std::mem::replace(&mut last, now)));
-            }
-            Ok(stalls)
-        };
+        let spin = || Ok(Self::spin(duration));
         let (a, b) = side_by_side(cpus, spin, spin)?;
         self.add(a);
         self.add(b);
         Ok(())
+    }
+
+    /// Watches one processor.
+    pub fn measure(cpu: usize, duration: Duration) -> Result<Self> {
+        let watcher = std::thread::spawn(move || pin(cpu).map(|()| Self::spin(duration)));
+        watcher
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    fn spin(duration: Duration) -> Self {
+        let mut stalls = Self::default();
+        let mut last = monotonic_ns();
+        while stalls.watched_ns < duration.as_nanos() as u64 {
+            let now = monotonic_ns();
+            stalls.add(Self::gap(now - std::mem::replace(&mut last, now)));
+        }
+        stalls
     }
 
     fn gap(nanos: u64) -> Self {

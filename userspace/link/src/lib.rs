@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use counters::{Counters, Drops};
 pub use error::OpenError;
 pub use fieldring_xdp::Counts as ProgramCounts;
-pub use host::Addresses;
+pub use host::{Addresses, Survey};
 pub use monitor::{Carrier, KernelStatistics, Monitor};
 pub use settings::{Info, Kind, Settings, XdpMode, ZeroCopy};
 pub use udp::UdpLink;

@@ -4,8 +4,10 @@ mod addresses;
 mod interface;
 mod netlink;
 pub(crate) mod privilege;
+mod survey;
 pub(crate) mod sys;
 
 pub use addresses::Addresses;
 pub(crate) use interface::Interface;
 pub(crate) use netlink::Netlink;
+pub use survey::Survey;

@@ -26,9 +26,12 @@ pub(crate) struct Netlink(OwnedFd);
 
 impl Netlink {
     pub(crate) fn open() -> io::Result<Self> {
-        let (family, protocol) = (AddressFamily::Netlink, SockProtocol::NetlinkRoute);
+        Self::of_protocol(SockProtocol::NetlinkRoute)
+    }
+
+    pub(super) fn of_protocol(protocol: SockProtocol) -> io::Result<Self> {
         Ok(Self(socket::socket(
-            family,
+            AddressFamily::Netlink,
             SockType::Raw,
             SockFlag::SOCK_CLOEXEC,
             protocol,

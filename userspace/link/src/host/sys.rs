@@ -15,6 +15,8 @@ pub(crate) enum Ethtool {
     Rings = 0x10,
     Settings = 0x01,
     Driver = 0x03,
+    Coalesce = 0x0E,
+    Flags = 0x25,
     Channels = 0x3C,
 }
 
