@@ -62,7 +62,7 @@ def test_a_block_travels_from_a_claim_to_a_subscriber(names):
             (fieldring.Invalid, lambda: near.read(65537, 7)),
         ]:
             with pytest.raises(error):
-                eventually(call)
+                call()
 
         near.close()
         block = eventually(lambda: not (got := far.read(1, 7)).valid and got)
