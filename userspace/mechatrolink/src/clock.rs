@@ -41,6 +41,7 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
+    #[inline]
     pub(crate) fn is_running(&self) -> bool {
         self.last.is_some() && self.overdue < 2
     }
@@ -50,6 +51,7 @@ impl Clock {
     }
 
     /// Whether a message may be sent now: once in a cycle, or at any time without cycles.
+    #[inline]
     pub(crate) fn has_spare_time(&self) -> bool {
         self.spare || !self.is_running()
     }
@@ -121,6 +123,7 @@ impl Clock {
     }
 
     /// When the next sync record counts as missing.
+    #[inline]
     pub(crate) fn deadline(&self) -> Option<u64> {
         let sync = self.last.filter(|_| self.is_running())?;
         let cycle = u64::from(sync.cycle_ns);

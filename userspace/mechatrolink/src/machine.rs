@@ -67,6 +67,7 @@ impl Phase {
         created
     }
 
+    #[inline]
     pub(crate) fn is_enabled(self) -> bool {
         matches!(self, Self::Activating | Self::Active)
     }
@@ -90,6 +91,7 @@ pub enum State {
 
 impl State {
     /// Whether commands other than connection control pass.
+    #[inline]
     pub fn is_connected(self) -> bool {
         matches!(self, Self::AsyncConnected | Self::SyncConnected)
     }

@@ -159,16 +159,6 @@ impl Servo {
             self.position = wrap(self.position);
         }
     }
-
-    fn monitor(&self, selection: u32) -> i32 {
-        match selection & 15 {
-            0 => self.position(),
-            1 => self.target,
-            2 => self.target.wrapping_sub(self.position()),
-            3 => self.speed(),
-            _ => 0,
-        }
-    }
 }
 
 impl Device for Servo {
@@ -226,11 +216,19 @@ impl Device for Servo {
         } else {
             0
         };
-        let selected = [16, 20, 24].map(|shift| self.monitor(self.control >> shift));
+        let (position, speed) = (self.position(), self.speed());
+        let monitor = |shift: u32| match self.control >> shift & 15 {
+            0 => position,
+            1 => self.target,
+            2 => self.target.wrapping_sub(position),
+            3 => speed,
+            _ => 0,
+        };
+        let selected = [monitor(16), monitor(20), monitor(24)];
         Feedback {
             status,
-            position: self.position(),
-            speed: self.speed(),
+            position,
+            speed,
             selected,
         }
         .emit(data);

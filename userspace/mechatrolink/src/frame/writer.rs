@@ -67,16 +67,27 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(crate) fn command(&mut self, slave: u8, pdu: &Pdu, event_driven: bool) -> bool {
-        self.record(
-            [C1_MASTER, slave, exchange_kind(pdu, event_driven)],
-            &[pdu.octets()],
-        )
+        self.exchange([C1_MASTER, slave, exchange_kind(pdu, event_driven)], pdu)
     }
 
     #[inline]
     pub(crate) fn response(&mut self, slave: u8, pdu: &Pdu, event_driven: bool) -> bool {
         let kind = exchange_kind(pdu, event_driven) | kind::RESPONSE;
-        self.record([slave, C1_MASTER, kind], &[pdu.octets()])
+        self.exchange([slave, C1_MASTER, kind], pdu)
+    }
+
+    /// `record`, for the records that every cycle is made of.
+    #[inline(always)]
+    fn exchange(&mut self, [source, destination, kind]: [u8; 3], pdu: &Pdu) -> bool {
+        if !self.has_room_for(pdu.form()) {
+            return false;
+        }
+        let octets = pdu.octets();
+        self.append(&[source, destination, kind, octets.len() as u8]);
+        crate::pdu::copy(&mut self.buffer[self.len..], octets);
+        self.len += octets.len();
+        self.count += 1;
+        true
     }
 
     pub(crate) fn sync(&mut self, sync: &Sync) -> bool {

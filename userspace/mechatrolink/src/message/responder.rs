@@ -131,6 +131,11 @@ impl Responder {
         self.sender.write(now, frame);
     }
 
+    #[inline]
+    pub(crate) fn is_idle(&self) -> bool {
+        !self.receiver.ack_due && self.sender.deadline().is_none()
+    }
+
     pub(crate) fn deadline(&self) -> Option<u64> {
         earliest([self.receiver.ack_due.then_some(0), self.sender.deadline()])
     }

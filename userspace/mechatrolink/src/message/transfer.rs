@@ -50,6 +50,7 @@ impl Sender {
         self.len = self.acknowledged;
     }
 
+    #[inline]
     pub(super) fn deadline(&self) -> Option<u64> {
         (self.acknowledged < self.len).then_some(self.send_at)
     }

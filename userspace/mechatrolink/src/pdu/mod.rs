@@ -308,7 +308,7 @@ impl Pdu {
     /// Takes octets that are as many as the form has.
     #[inline]
     pub(crate) fn load(&mut self, octets: &[u8]) {
-        self.octets[..octets.len()].copy_from_slice(octets);
+        copy(&mut self.octets, octets);
     }
 
     #[inline]
@@ -324,6 +324,16 @@ impl Pdu {
     #[inline]
     pub(crate) fn set_watchdog(&mut self, master: u8, slave: u8) {
         self.octets[self.watchdog_at()] = master & 15 | slave << 4;
+    }
+
+    /// Whether the main commands have the same data.
+    #[inline]
+    pub(crate) fn has_body_of(&self, other: &Self, subcommand: bool) -> bool {
+        if subcommand || self.form.is_legacy() {
+            return self.body(subcommand) == other.body(subcommand);
+        }
+        // Both are zero beyond their size, and a constant length saves a call of `memcmp`.
+        self.octets[4..32] == other.octets[4..32] && self.octets[32..] == other.octets[32..]
     }
 
     /// Whether only the watchdog counts differ.
@@ -376,6 +386,15 @@ impl Pdu {
 impl fmt::Debug for Pdu {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {:02x?}", self.form, self.octets())
+    }
+}
+
+/// Copies a PDU to the start of `to`. The usual size is a constant, which saves a call of `memcpy`.
+#[inline(always)]
+pub(crate) fn copy(to: &mut [u8], pdu: &[u8]) {
+    match <&[u8; 32]>::try_from(pdu) {
+        Ok(pdu) => to[..32].copy_from_slice(pdu),
+        Err(_) => to[..pdu.len()].copy_from_slice(pdu),
     }
 }
 

@@ -94,14 +94,17 @@ impl Command {
     #[inline]
     pub fn to_pdu(&self, form: Form) -> Option<Pdu> {
         let mut pdu = Pdu::new(form, self.code);
-        let (position, speed) = (self.position.cast_unsigned(), self.speed.cast_unsigned());
+        let (acceleration, deceleration) = (
+            self.acceleration.cast_signed(),
+            self.deceleration.cast_signed(),
+        );
         let words = [
-            self.control,
+            self.control.cast_signed(),
             0,
-            position,
-            speed,
-            self.acceleration,
-            self.deceleration,
+            self.position,
+            self.speed,
+            acceleration,
+            deceleration,
             0,
         ];
         put_words(pdu.data_mut(), words).map(|()| pdu)
@@ -143,22 +146,24 @@ impl Feedback {
 
     #[inline]
     pub(crate) fn emit(&self, data: &mut [u8]) -> Option<()> {
-        let [first, second, third] = self.selected;
-        let words = [
-            self.status.cast_signed(),
-            0,
-            self.position,
-            self.speed,
-            first,
-            second,
-            third,
-        ];
-        put_words(data, words.map(i32::cast_unsigned))
+        let ([first, second, third], status) = (self.selected, self.status.cast_signed());
+        put_words(
+            data,
+            [status, 0, self.position, self.speed, first, second, third],
+        )
     }
 }
 
 #[inline]
-fn put_words(data: &mut [u8], words: [u32; 7]) -> Option<()> {
-    *data.first_chunk_mut::<28>()? = field(words.map(u32::to_le_bytes).as_flattened(), 0);
+fn put_words(data: &mut [u8], words: [i32; 7]) -> Option<()> {
+    for (slot, word) in data
+        .first_chunk_mut::<28>()?
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip(&words)
+    {
+        *slot = word.to_le_bytes();
+    }
     Some(())
 }

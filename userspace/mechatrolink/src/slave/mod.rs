@@ -385,11 +385,15 @@ impl<D: Device> Slaves<D> {
         }
     }
 
+    /// A spinning engine asks on every turn, so the usual answer must be cheap.
+    #[inline]
     fn spare_time_deadline(&self) -> Option<u64> {
-        let called = self.roll_calls.iter().any(Option::is_some).then_some(0);
         let [first, second] = &self.responders;
-        earliest([called, first.deadline(), second.deadline()])
-            .filter(|_| self.clock.has_spare_time())
+        let is_called = self.roll_calls[0].is_some() || self.roll_calls[1].is_some();
+        if (!is_called && first.is_idle() && second.is_idle()) || !self.clock.has_spare_time() {
+            return None;
+        }
+        earliest([is_called.then_some(0), first.deadline(), second.deadline()])
     }
 }
 
@@ -471,14 +475,20 @@ impl<D: Device> Machine for Slaves<D> {
         frame.finish(self.sequence)
     }
 
+    #[inline]
     fn poll_deadline(&self) -> Option<u64> {
-        let timer = self.clock.deadline().unwrap_or(self.ticked_at + TICK_NS);
-        earliest([
-            Some(timer),
-            self.responding.then_some(0),
-            self.spare_time_deadline(),
-        ])
-        .filter(|_| self.phase.is_enabled())
+        if !self.phase.is_enabled() {
+            return None;
+        }
+        let timer = if self.responding {
+            0
+        } else {
+            self.clock.deadline().unwrap_or(self.ticked_at + TICK_NS)
+        };
+        Some(
+            self.spare_time_deadline()
+                .map_or(timer, |spare| spare.min(timer)),
+        )
     }
 
     fn poll_event(&mut self) -> Option<Event> {

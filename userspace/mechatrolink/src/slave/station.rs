@@ -266,7 +266,7 @@ impl<D: Device> Station<D> {
             || self.timing == Some(Timing::Sync)
             || command.code() != last.code()
             || command.id() != last.id()
-            || command.body(subcommand) != last.body(subcommand)
+            || !command.has_body_of(last, subcommand)
     }
 
     #[inline]

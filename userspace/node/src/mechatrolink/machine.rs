@@ -359,7 +359,10 @@ impl protocol::Machine for Machine {
             Station::Slaves(slaves) => slaves.poll_deadline(),
             Station::Monitor(monitor) => monitor.poll_deadline(),
         };
-        deadline.into_iter().chain(self.update_at).min()
+        match (deadline, self.update_at) {
+            (Some(deadline), Some(update)) => Some(deadline.min(update)),
+            (deadline, update) => deadline.or(update),
+        }
     }
 
     fn housekeeping(&mut self, now: Nanos) {
