@@ -162,6 +162,13 @@ impl<L: RealLink> Keeper<L> {
             let kernel = monitor.statistics().ok();
             self.view.lock().kernel = kernel;
             if std::mem::replace(&mut carrier, monitor.carrier()) != carrier {
+                if let Some(speed) = monitor.speed().filter(|_| carrier == Carrier::Up) {
+                    self.view.lock().info.speed = Some(speed);
+                    // A node without FL-net has no use for it.
+                    let _ = flnet::ask(&self.node.engine, move |flnet, _| {
+                        flnet.host.handle_link_speed(speed)
+                    });
+                }
                 announce(&self.node, carrier);
             }
         }

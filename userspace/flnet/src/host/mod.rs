@@ -202,6 +202,11 @@ impl Host {
         self.pacer.flushed(now, unsent);
     }
 
+    /// Gives the link's speed in bit/s, which is known only while it has a carrier.
+    pub fn handle_link_speed(&mut self, bits_per_second: u64) {
+        self.pacer.set_speed(bits_per_second);
+    }
+
     /// Gives the link's running totals of errors, for the stations' logs.
     pub fn handle_link_errors(&mut self, send: u64, receive: u64) {
         self.tally.set(Count::SendError, send as u32);

@@ -29,6 +29,10 @@ impl Pacer {
         }
     }
 
+    pub(super) fn set_speed(&mut self, link_speed: u64) {
+        self.link_speed = Some(link_speed).filter(|&speed| speed > 0);
+    }
+
     pub(super) fn queue(&mut self, len: usize) {
         self.queued += len + OVERHEAD;
     }

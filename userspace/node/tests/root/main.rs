@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod mechatrolink;
+mod rapienet;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -59,6 +60,7 @@ fn wait_for(mut condition: impl FnMut() -> bool) {
 fn the_engine_does_not_allocate_while_it_runs_a_ring_and_serves_clients() {
     // One test for all protocols, since the count is the whole process's.
     mechatrolink::neither_role_allocates();
+    rapienet::neither_type_21_nor_fma7_allocates();
     let pair = Pair::new("heap").unwrap();
     let name = |link: &str| format!("heap-{}-{link}", std::process::id());
     let nodes = [(&pair.a, "xdp", "1-7/2"), (&pair.b, "udp", "2-8/2")].map(|(namespace, link, nodes)| {
