@@ -91,3 +91,56 @@ fn page(command: &clap::Command) -> io::Result<String> {
     // The generator has this one heading for whatever follows the options.
     Ok(String::from_utf8_lossy(&roff).replace(".SH EXTRA", ".SH EXAMPLES"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The words of each `fieldring` command in a line of shell.
+    fn invocations(line: &str) -> Vec<Vec<String>> {
+        let words = shlex::split(line).unwrap_or_default();
+        let is_operator = |word: &String| ["|", ">", "<", "&", "&&", ";"].contains(&word.as_str());
+        let from_program = |words: &[String]| {
+            let start = words.iter().position(|word| word == "fieldring")?;
+            Some(words[start..].to_vec())
+        };
+        words.split(is_operator).filter_map(from_program).collect()
+    }
+
+    /// The full name of the command that these words run.
+    fn parsed(words: &[String]) -> Result<String, clap::Error> {
+        let matches = Cli::command().try_get_matches_from(words)?;
+        let chain = std::iter::successors(matches.subcommand(), |(_, inner)| inner.subcommand());
+        Ok(chain.fold("fieldring".into(), |name, (part, _)| name + " " + part))
+    }
+
+    #[test]
+    fn every_command_has_an_example_of_itself_and_every_example_parses() {
+        let mut cli = Cli::command().disable_help_subcommand(true);
+        cli.build();
+        let mut faults = Vec::new();
+        for command in with_descendants(&cli) {
+            let name = command.get_bin_name().unwrap_or("fieldring");
+            let help = command.get_after_long_help().or(command.get_after_help());
+            let help = help
+                .map(ToString::to_string)
+                .unwrap_or_default()
+                .replace("\\\n", "");
+            let lines = help.lines().skip_while(|line| !line.starts_with("Example"));
+            let mut has_own = false;
+            for words in lines
+                .filter(|line| line.starts_with(' '))
+                .flat_map(invocations)
+            {
+                match parsed(&words) {
+                    Ok(runs) => has_own |= format!("{runs} ").starts_with(&format!("{name} ")),
+                    Err(error) => faults.push(format!("`{}`: {error}", words.join(" "))),
+                }
+            }
+            if !has_own || command.get_about().is_none() {
+                faults.push(format!("`{name} --help` lacks a description or an example"));
+            }
+        }
+        assert!(faults.is_empty(), "{}", faults.join("\n"));
+    }
+}
