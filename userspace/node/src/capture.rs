@@ -13,7 +13,7 @@ use std::time::Duration;
 use fieldring_link::framing::{Framer, MAX_FRAME};
 use fieldring_link::{DEFAULT_SOURCE_PORT, Datagram, Frame};
 use fieldring_shm::control::{Connection, Refusal, RefusalKind};
-use rtrb::{Consumer, Producer, RingBuffer};
+use rtrb::{Consumer, Producer};
 use serde_json::json;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
@@ -121,11 +121,7 @@ pub(crate) fn serve(client: &Client<'_>) -> Result<After, Refusal> {
     let (ours, theirs) = UnixStream::pair().map_err(failed)?;
     ours.set_write_timeout(Some(Duration::from_millis(100)))
         .map_err(failed)?;
-    let (mut producer, mut consumer) = RingBuffer::new(RING_BYTES);
-    // Touch every page now, so that the engine takes no page faults.
-    if let Ok(chunk) = producer.write_chunk(RING_BYTES) {
-        drop(chunk);
-    }
+    let (producer, mut consumer) = crate::queue::resident(RING_BYTES);
     let mut producer = Some(producer);
     let is_ours = client.engine.ask(move |machines, _| {
         let is_free = machines.tap.ring.is_none();

@@ -20,6 +20,7 @@ mod metrics;
 mod node;
 mod privilege;
 mod protocol;
+mod queue;
 pub mod rapienet;
 mod shutdown;
 pub mod sim;

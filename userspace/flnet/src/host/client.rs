@@ -217,7 +217,7 @@ impl Host {
         let station = &mut self.stations[node];
         let mailbox = &mut station.mailbox;
         mailbox.replies.retain(|reply| {
-            members.enrolled.contains(reply.to) && members.table[reply.to].joins == reply.joins
+            members.enrolled.contains(reply.to) && members.table[reply.to].life() == reply.life
         });
         let own = mailbox
             .outgoing

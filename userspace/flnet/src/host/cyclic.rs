@@ -119,7 +119,7 @@ impl Host {
             return;
         }
         let has_area3 = !self.members.table[node].status.areas.area3.is_empty();
-        if has_area3 && !self.take_area3(now, node) {
+        if has_area3 && (self.phases.in_ring.is_empty() || !self.take_area3(now, node)) {
             return;
         }
         self.members.note(node, frame.header);
@@ -165,8 +165,13 @@ impl Host {
 
     /// Adds a fragment to its train, and returns whether that made the train whole.
     fn stage(&mut self, now: Nanos, node: NodeId, part: Part, fragment: &Fragment<'_>) -> bool {
+        // Only a turn of our own is sure to come between two of its. Outside the ring, a whole
+        // lap could be lost unnoticed.
+        if self.phases.in_ring.is_empty() {
+            return false;
+        }
         let member = &mut self.members.table[node];
-        let (passes, expires_at) = (self.token.passes, now + member.watchdog());
+        let (passes, expires_at) = (self.token.passes, self.caught_up_at + member.watchdog());
         let slot = &mut member.inbound.trains[part as usize];
         let current = slot.filter(|train| train.passes == passes && now <= train.expires_at);
         let train = match current {

@@ -79,10 +79,10 @@ impl Host {
         }
         let is_vendors = tcd::request_of(response.tcd) == Some(tcd::VENDOR);
         let asked = mailbox.peer(route.from).asked.take_if(|_| is_vendors);
-        let joins = asked.map_or(self.members.table[route.from].joins, |(joins, _)| joins);
+        let life = asked.map_or(self.members.table[route.from].life(), |(life, _)| life);
         mailbox.replies.push_back(Reply {
             to: route.from,
-            joins,
+            life,
             message: response.clone(),
         });
         Ok(())
@@ -186,7 +186,7 @@ impl Host {
         } else if self.is_for_our_vendor(node, message) {
             let is_taken = app.message(now, route, message);
             self.stations[node].mailbox.peer(from).asked =
-                is_taken.then_some((self.members.table[from].joins, now));
+                is_taken.then_some((self.members.table[from].life(), now));
             is_taken
         } else {
             let response = self.serve(now, node, message, app);

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::client::{Flight, Transaction};
 use super::delivery::Seen;
+use super::members::Life;
 use crate::wire::Ack;
 use crate::{Message, Nanos, NodeId};
 
@@ -25,7 +26,7 @@ pub(super) struct Outgoing {
 /// A response, for the node that asked and not for a later one with its number.
 pub(super) struct Reply {
     pub(super) to: NodeId,
-    pub(super) joins: u32,
+    pub(super) life: Life,
     pub(super) message: Message,
 }
 
@@ -35,8 +36,8 @@ pub(super) struct Peer {
     pub(super) seen: Seen,
     /// It may still answer a request that was given up, unless it has rejoined since this count.
     pub(super) owes_since: Option<u32>,
-    /// The application has its vendor request: its count of joins then, and the time.
-    pub(super) asked: Option<(u32, Nanos)>,
+    /// The application has its vendor request: since when, and from which life.
+    pub(super) asked: Option<(Life, Nanos)>,
 }
 
 #[derive(Default)]

@@ -72,7 +72,15 @@ pub(super) struct Conflict {
     pub(super) area: Area,
 }
 
+/// Changes when a node restarts, also if we miss its request or it keeps its V_SEQ.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Life(u32, u32);
+
 impl Member {
+    pub(super) fn life(&self) -> Life {
+        Life(self.joins, self.version)
+    }
+
     #[inline]
     pub(super) fn held_token(&mut self, time: Nanos) {
         self.hold = if self.hold == 0 {

@@ -76,6 +76,8 @@ pub struct Host {
     /// What every station counts alike.
     tally: log::Tally,
     drops: Drops,
+    /// When the link was last read to its end. A frame may have arrived at any time since.
+    caught_up_at: Nanos,
     /// The upper 24 bits of every V_SEQ of ours. They tell an echo from a namesake.
     signature: u32,
     random: fastrand::Rng,
@@ -103,6 +105,7 @@ impl Host {
             staging: cyclic::Staging::default(),
             tally: log::Tally::default(),
             drops: Drops::default(),
+            caught_up_at: now,
             signature: random.u32(1..1 << 24) << 8,
             random,
             settings,
@@ -156,6 +159,7 @@ impl Host {
 
     /// Acts on the timers that have run out.
     pub fn handle_timeout(&mut self, now: Nanos, app: &mut impl Application) {
+        self.caught_up_at = now;
         // One announcement at a time, so that a late caller still sends them all, in order.
         while self.start_up.announcement.is_none() {
             match self.timers.pop(now) {

@@ -165,7 +165,10 @@ impl Host {
         self.token.giver = Some(from);
         if self.phases.enrolled.contains(to) && !std::mem::take(&mut self.token.lose_next) {
             let watchdog = self.stations[to].parameters.watchdog();
-            let wait = if self.token.suspect {
+            let wait = if self.token.suspect && self.members.enrolled.first() == Some(to) {
+                // Longer than any other, so that the other token comes while it still waits.
+                watchdog / 4
+            } else if self.token.suspect {
                 // At random, so that two holders do not set off together.
                 self.random.u64(watchdog / 16..=watchdog / 8)
             } else if wraps && self.members.enrolled == self.phases.enrolled {

@@ -93,7 +93,7 @@ pub(super) struct Application {
 
 impl Application {
     pub(super) fn new(config: &Config, cm: CmWriter) -> (Self, Queues, Reports) {
-        let (cycles, reports) = (RingBuffer::new(CYCLES), RingBuffer::new(REPORTS));
+        let (cycles, reports) = (crate::queue::resident(CYCLES), RingBuffer::new(REPORTS));
         let (incoming, outcomes) = (RingBuffer::new(INCOMING), RingBuffer::new(OUTCOMES));
         let flags = Arc::new(Flags {
             configured: false.into(),

@@ -305,3 +305,27 @@ fn a_write_may_span_stations_and_is_applied_whole_or_not_at_all() {
     bed.form("1-2");
     assert_eq!(bed.read(1, 2, 3, 2), (vec![1, 2], true));
 }
+
+#[test]
+fn a_host_outside_the_ring_does_not_join_the_halves_of_a_lap_that_it_lost() {
+    let mut bed = Bed::new(&[
+        station("1", "area2 = { words = 1024 }\npublish = 'counter'"),
+        station("2", ""),
+        station("3", ""),
+    ]);
+    bed.operate(3, "stop_stations");
+    bed.form("1-2");
+    let mut turn = 0;
+    bed.drop_when(move |from, to, frame| {
+        turn += u8::from((from, to) == (0, 2) && header(frame).tcd == tcd::TOKEN);
+        to == 2
+            && (from != 0
+                || header(frame).tcd == tcd::TOKEN
+                || header(frame).fragment == 1 + turn % 2)
+    });
+    for _ in 0..10 {
+        bed.laps(1);
+        let words = bed.read(3, 2, 0, 1024).0;
+        assert_eq!(words[0], words[1023]);
+    }
+}
