@@ -40,7 +40,7 @@ pub(super) enum Report {
 }
 
 /// One cycle of a master, in nanoseconds.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Sample {
     pub(super) start_jitter: u64,
     pub(super) exchange: Option<u64>,
@@ -216,7 +216,7 @@ impl Machine {
         context: &Context<'_>,
     ) -> (Self, Queues) {
         let ((samples, samples_out), (queue, reports)) =
-            (RingBuffer::new(SAMPLES), RingBuffer::new(REPORTS));
+            (crate::queue::resident(SAMPLES), RingBuffer::new(REPORTS));
         // A slave has one write under way at a time.
         let (stores, stores_out) = RingBuffer::new(SLAVE_ADDRESSES.len());
         station.machine().start(context.now, context.seed as u32);
