@@ -143,6 +143,15 @@ impl Node {
         Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
     }
 
+    /// Freezes the process.
+    pub(crate) fn pause(&mut self) {
+        self.signal(Signal::SIGSTOP);
+    }
+
+    pub(crate) fn resume(&mut self) {
+        self.signal(Signal::SIGCONT);
+    }
+
     /// Asks the node to end, without waiting for it.
     pub(crate) fn stop(&mut self) {
         self.signal(Signal::SIGTERM);
@@ -231,15 +240,11 @@ impl TwoHosts {
 
     /// Freezes both nodes, so that another contender has the processors to itself.
     pub(crate) fn pause(&mut self) {
-        self.nodes
-            .iter_mut()
-            .for_each(|node| node.signal(Signal::SIGSTOP));
+        self.nodes.iter_mut().for_each(Node::pause);
     }
 
     pub(crate) fn resume(&mut self) {
-        self.nodes
-            .iter_mut()
-            .for_each(|node| node.signal(Signal::SIGCONT));
+        self.nodes.iter_mut().for_each(Node::resume);
     }
 
     pub(crate) fn resident_bytes(&self) -> Option<u64> {

@@ -106,6 +106,16 @@ impl Snapshot {
     pub(crate) fn motion_since(&self, before: &Self) -> Result<[Sample; 2]> {
         let times = |name| self.times_since(before, "mechatrolink", name);
         let (exchanges, starts) = (times("exchange_ns")?, times("start_jitter_ns")?);
+        // An exchange that outlasts its cycle is a miss, also if the master stalled along with it.
+        let cycle_ns = self.status["mechatrolink"]["cycle_us"]
+            .as_f64()
+            .map(|us| us * 1000.0);
+        let mut in_time = histogram();
+        for bucket in exchanges.iter_recorded() {
+            if cycle_ns.is_none_or(|cycle| bucket.value_iterated_to() as f64 <= cycle) {
+                in_time.saturating_record_n(bucket.value_iterated_to(), bucket.count_at_value());
+            }
+        }
         let skipped = |s: &Self| {
             s.histograms["mechatrolink"]["missed_cycles"]
                 .as_u64()
@@ -115,7 +125,7 @@ impl Snapshot {
         Ok([
             Sample {
                 scheduled,
-                ..self.sample_since(before, "exchange", exchanges)
+                ..self.sample_since(before, "exchange", in_time)
             },
             Sample::new("start jitter", starts),
         ])

@@ -15,7 +15,7 @@ use crate::workload::Workload;
 
 pub(super) struct Crowd {
     nodes: Vec<Node>,
-    _hosts: Vec<Namespace>,
+    hosts: Vec<Namespace>,
     _bridge: Bridge,
 }
 
@@ -43,29 +43,35 @@ impl Crowd {
             bed::add_address(&host, node)?;
             hosts.push(host);
         }
-        // All at once, so that they start the ring together.
-        let way = Way::new(Kind::Udp, false);
-        let spawn =
-            |(node, host)| Node::spawn(session, host, way, None, &workload.section(&[node]));
-        let nodes = (1..=workload.nodes)
-            .zip(&hosts)
-            .map(spawn)
-            .collect::<Result<_>>()?;
-        Ok(Self {
-            nodes,
-            _hosts: hosts,
+        session.detail("processes: starting a node in each");
+        let mut crowd = Self {
+            nodes: Vec::new(),
+            hosts,
             _bridge: bridge,
-        })
+        };
+        let way = Way::new(Kind::Udp, false);
+        for (number, host) in (1..=workload.nodes).zip(&crowd.hosts) {
+            let mut node = Node::spawn(session, host, way, None, &workload.section(&[number]))?;
+            node.await_start(session)?;
+            write_patterns(node.name(), workload, &[number])?;
+            // They must start the ring together: joining one whose lap takes seconds times out.
+            node.pause();
+            crowd.nodes.push(node);
+        }
+        // The others then find the first one's trigger waiting, and do not all send their own.
+        crowd.nodes[0].resume();
+        session.sleep(Duration::from_millis(10))?;
+        crowd.nodes.iter_mut().rev().for_each(Node::resume);
+        Ok(crowd)
     }
 
     fn measure(
-        mut self,
+        self,
         session: &Session,
         workload: &Workload,
         duration: Duration,
     ) -> Result<Vec<Sample>> {
-        let first = &mut self.nodes[0];
-        first.await_start(session)?;
+        let first = &self.nodes[0];
         let mut settling = Settling::default();
         session.wait_for("the ring to form", Self::PATIENCE, || {
             // Seldom, because the nodes need the processors.
@@ -75,10 +81,6 @@ impl Crowd {
             Ok(settling.is_over(workload, &[status], 2).then_some(()))
         })?;
         session.detail("processes: measuring");
-        // The rest send zeros. Asking each of hundreds of busy processes would take minutes.
-        let last = &self.nodes[self.nodes.len() - 1];
-        write_patterns(last.name(), workload, &[workload.nodes])?;
-        let first = &self.nodes[0];
         let before = Snapshot::opening(first.name())?;
         let mut sample = session.wait_for("enough cycles", Self::PATIENCE + duration, || {
             session.sleep(duration)?;
@@ -89,12 +91,7 @@ impl Crowd {
             );
             Ok(Some(after.ring_since(&before)?).filter(|s| s.times.len() >= Self::LEAST_CYCLES))
         })?;
-        await_patterns(
-            session,
-            first.name(),
-            workload,
-            workload.nodes..=workload.nodes,
-        )?;
+        await_patterns(session, first.name(), workload)?;
         (sample.verified, sample.resident_bytes) = (true, first.resident_bytes());
         Ok(vec![sample])
     }

@@ -2,7 +2,6 @@
 
 mod crowd;
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -287,9 +286,9 @@ impl Contender for Ring {
         if let Some(traffic) = &mut sample.traffic {
             traffic.drops += other_after.traffic_since(&other_before).drops;
         }
-        [a, b].into_iter().try_for_each(|name| {
-            await_patterns(session, name, &self.workload, 1..=self.workload.nodes)
-        })?;
+        [a, b]
+            .into_iter()
+            .try_for_each(|name| await_patterns(session, name, &self.workload))?;
         (sample.verified, sample.resident_bytes) = (true, self.hosts.resident_bytes());
         self.hosts.pause();
         Ok(vec![sample])
@@ -345,18 +344,13 @@ fn write_patterns(name: &str, workload: &Workload, nodes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// Waits until the common memory of `name` holds the patterns of `nodes` as valid data.
-fn await_patterns(
-    session: &Session,
-    name: &str,
-    workload: &Workload,
-    nodes: RangeInclusive<u8>,
-) -> Result<()> {
+/// Waits until the common memory of `name` holds every node's pattern as valid data.
+fn await_patterns(session: &Session, name: &str, workload: &Workload) -> Result<()> {
     let mut client = Client::attach(name)?;
     client.set_stall_timeout(PATIENCE);
     client.set_read_timeout(PATIENCE);
     let mut found = workload.words.0.map(|words| vec![0; words as usize]);
-    for node in nodes {
+    for node in 1..=workload.nodes {
         session.wait_for(
             &format!("the data of node {node} to arrive intact"),
             PATIENCE / 2,
