@@ -188,7 +188,8 @@ impl Engine {
     pub(crate) fn step(&mut self, link: &mut impl Link, clock: impl Fn() -> Nanos) -> bool {
         // Timers are judged by a time from before the receive. If this thread stalls, what
         // arrived meanwhile is then seen before anything is taken for lost.
-        let mut now = clock();
+        let began = clock();
+        let mut now = began;
         if now >= self.housekeeping_at {
             self.housekeeping(now, link.counters());
         }
@@ -197,15 +198,17 @@ impl Engine {
         for _ in 0..RECEIVE_BATCHES {
             let batch = link.receive(|frame| machines.handle_frame(now, frame));
             received += batch;
-            if batch < FULL_BATCH {
+            if batch == 0 {
+                break;
+            }
+            now = clock();
+            // The rest of a Type 24 cycle may have come meanwhile, and then one kick answers all.
+            if batch < FULL_BATCH && machines.others.is_empty() {
                 break;
             }
         }
         if let Some(flnet) = &mut machines.flnet {
-            flnet.handle_timeout(now);
-        }
-        if received > 0 {
-            now = clock();
+            flnet.handle_timeout(began);
         }
         let mut sent = 0;
         for (ether_type, machine) in &mut machines.others {

@@ -185,9 +185,11 @@ impl Socket {
         }
         if self.refill() {
             self.expected = self.batch[self.unread.end - 1].addr() / BUFFER + 1;
-            // SAFETY: an unread buffer is ours.
-            let first = unsafe { self.memory.data(&self.batch[0]) }.contents();
-            prefetch(first.as_ptr(), HEAD..first.len());
+            for (buffer, from) in self.batch[self.unread.clone()].iter().zip([HEAD, 0]) {
+                // SAFETY: an unread buffer is ours.
+                let frame = unsafe { self.memory.data(buffer) }.contents();
+                prefetch(frame.as_ptr(), from..frame.len());
+            }
         }
     }
 

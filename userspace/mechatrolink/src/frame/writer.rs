@@ -83,9 +83,10 @@ impl<'a> Writer<'a> {
             return false;
         }
         let octets = pdu.octets();
-        self.append(&[source, destination, kind, octets.len() as u8]);
-        crate::pdu::copy(&mut self.buffer[self.len..], octets);
-        self.len += octets.len();
+        let (head, body) = self.buffer[self.len..].split_at_mut(RECORD_HEADER_LEN);
+        head.copy_from_slice(&[source, destination, kind, octets.len() as u8]);
+        crate::pdu::copy(body, octets);
+        self.len += RECORD_HEADER_LEN + octets.len();
         self.count += 1;
         true
     }

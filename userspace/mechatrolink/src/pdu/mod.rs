@@ -67,22 +67,26 @@ pub fn command_name(command: u8) -> Option<&'static str> {
 /// The type and size of a slave's PDUs (4.2.2.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
+// Each value is the size, so that the loops over slaves need no table.
+#[repr(u8)]
 pub enum Form {
     /// 16 octets, with the watchdog last.
-    Short,
+    Short = LEGACY | 16,
     /// A short PDU and a subcommand: 31 octets.
-    Long,
+    Long = LEGACY | 31,
     /// Enhanced, 8 octets.
-    Enhanced8,
+    Enhanced8 = 8,
     /// Enhanced, 16 octets.
-    Enhanced16,
+    Enhanced16 = 16,
     /// Enhanced, 32 octets.
-    Enhanced32,
+    Enhanced32 = 32,
     /// Enhanced, 48 octets, of which the last 16 may be a subcommand.
-    Enhanced48,
+    Enhanced48 = 48,
     /// Enhanced, 64 octets.
-    Enhanced64,
+    Enhanced64 = 64,
 }
+
+const LEGACY: u8 = 0x80;
 
 impl Form {
     /// The form of this size: short or long if `legacy`, else enhanced.
@@ -103,13 +107,13 @@ impl Form {
     /// The number of octets.
     #[inline]
     pub fn size(self) -> usize {
-        [16, 31, 8, 16, 32, 48, 64][self as usize]
+        usize::from(self as u8 & !LEGACY)
     }
 
     /// Whether it is short or long.
     #[inline]
     pub fn is_legacy(self) -> bool {
-        matches!(self, Self::Short | Self::Long)
+        self as u8 & LEGACY != 0
     }
 
     /// Where a subcommand starts.
@@ -392,9 +396,14 @@ impl fmt::Debug for Pdu {
 /// Copies a PDU to the start of `to`. The usual size is a constant, which saves a call of `memcpy`.
 #[inline(always)]
 pub(crate) fn copy(to: &mut [u8], pdu: &[u8]) {
+    // Inlined, the two arms would be merged into that call again.
+    #[inline(never)]
+    fn any_size(to: &mut [u8], pdu: &[u8]) {
+        to[..pdu.len()].copy_from_slice(pdu);
+    }
     match <&[u8; 32]>::try_from(pdu) {
         Ok(pdu) => to[..32].copy_from_slice(pdu),
-        Err(_) => to[..pdu.len()].copy_from_slice(pdu),
+        Err(_) => any_size(to, pdu),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use fieldring_mechatrolink::Profile;
 use fieldring_mechatrolink::device::{
-    self, APPLICATION_LOST, Command, Device, Identity, Parameter, Timing, Trouble,
+    APPLICATION_LOST, Command, Device, Identity, Io, Parameter, Servo, Timing, Trouble,
 };
 use fieldring_mechatrolink::pdu::{CommandAlarm, code};
 use fieldring_shm::mechatrolink::MAX_PDU;
@@ -11,9 +11,25 @@ use fieldring_shm::mechatrolink::MAX_PDU;
 const DATA: usize = 4;
 
 pub(super) struct Hosted {
-    built_in: Box<dyn Device + Send>,
+    built_in: BuiltIn,
     /// It stays after the owner has gone: a simulated device must not stand in for a real one.
     application: Option<Application>,
+}
+
+/// Not a trait object: three calls for each slave in each cycle are worth inlining.
+enum BuiltIn {
+    Servo(Servo),
+    Io(Io),
+}
+
+/// Calls a method of whichever device it is.
+macro_rules! built_in {
+    ($device:expr, $($call:tt)+) => {
+        match $device {
+            BuiltIn::Servo(servo) => servo.$($call)+,
+            BuiltIn::Io(io) => io.$($call)+,
+        }
+    };
 }
 
 struct Application {
@@ -23,8 +39,13 @@ struct Application {
 
 impl Hosted {
     pub(super) fn new(profile: Profile) -> Option<Self> {
+        let built_in = match profile {
+            Profile::SERVO => BuiltIn::Servo(Servo::default()),
+            Profile::IO => BuiltIn::Io(Io::default()),
+            _ => return None,
+        };
         Some(Self {
-            built_in: device::standard(profile)?,
+            built_in,
             application: None,
         })
     }
@@ -32,7 +53,7 @@ impl Hosted {
     /// Answers from now on with what an owner has published.
     pub(super) fn answer_with(&mut self, response: &[u8], alarm: u16) {
         if self.application.is_none() {
-            self.built_in.stop();
+            built_in!(&mut self.built_in, stop());
         }
         let application = self.application.insert(Application {
             response: [0; MAX_PDU],
@@ -53,19 +74,18 @@ impl Hosted {
 
 impl Device for Hosted {
     fn identity(&self) -> Identity {
-        self.built_in.identity()
+        built_in!(&self.built_in, identity())
     }
 
     fn timing(&self, command: u8) -> Option<Timing> {
         // An application may know more commands than the built-in device.
-        self.built_in
-            .timing(command)
+        built_in!(&self.built_in, timing(command))
             .or(self.application.as_ref().map(|_| Timing::Async))
     }
 
     fn execute(&mut self, command: &Command<'_>) -> Result<(), CommandAlarm> {
         match self.application {
-            None => self.built_in.execute(command),
+            None => built_in!(&mut self.built_in, execute(command)),
             Some(_) if command.alarmed && !matches!(command.code, code::SMON | code::SV_OFF) => {
                 Err(CommandAlarm::CONDITION)
             }
@@ -73,33 +93,36 @@ impl Device for Hosted {
         }
     }
 
+    #[inline]
     fn report(&mut self, data: &mut [u8], alarmed: bool) -> bool {
         let Some(application) = &self.application else {
-            return self.built_in.report(data, alarmed);
+            return built_in!(&mut self.built_in, report(data, alarmed));
         };
         data.copy_from_slice(&application.response[DATA..][..data.len()]);
         true
     }
 
     fn stop(&mut self) {
-        self.built_in.stop();
+        built_in!(&mut self.built_in, stop());
     }
 
+    #[inline]
     fn advance(&mut self, period_ns: u64, cycles: u32) {
-        self.built_in.advance(period_ns, cycles);
+        built_in!(&mut self.built_in, advance(period_ns, cycles));
     }
 
     fn parameters(&self) -> &'static [Parameter] {
-        self.built_in.parameters()
+        built_in!(&self.built_in, parameters())
     }
 
     fn configure(&mut self, values: &[i32]) {
-        self.built_in.configure(values);
+        built_in!(&mut self.built_in, configure(values));
     }
 
+    #[inline]
     fn poll_trouble(&mut self) -> Option<Trouble> {
         match &self.application {
-            None => self.built_in.poll_trouble(),
+            None => built_in!(&mut self.built_in, poll_trouble()),
             Some(application) => {
                 (application.alarm != 0).then_some(Trouble::Alarm(application.alarm))
             }
