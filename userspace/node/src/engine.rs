@@ -188,14 +188,14 @@ impl Engine {
     pub(crate) fn step(&mut self, link: &mut impl Link, clock: impl Fn() -> Nanos) -> bool {
         // Timers are judged by a time from before the receive. If this thread stalls, what
         // arrived meanwhile is then seen before anything is taken for lost.
-        let began = clock();
-        let mut now = began;
+        let mut now = clock();
         if now >= self.housekeeping_at {
             self.housekeeping(now, link.counters());
         }
         let machines = &mut self.machines;
-        let mut received = 0;
+        let (mut received, mut looked_at) = (0, now);
         for _ in 0..RECEIVE_BATCHES {
+            looked_at = now;
             let batch = link.receive(|frame| machines.handle_frame(now, frame));
             received += batch;
             if batch == 0 {
@@ -208,7 +208,7 @@ impl Engine {
             }
         }
         if let Some(flnet) = &mut machines.flnet {
-            flnet.handle_timeout(began);
+            flnet.handle_timeout(looked_at);
         }
         let mut sent = 0;
         for (ether_type, machine) in &mut machines.others {

@@ -3,7 +3,7 @@
 use super::{HEADER_LEN, MAGIC, MAX_PAYLOAD, RECORD_HEADER_LEN, SPARE_LEN, VERSION};
 use super::{Present, Segment, Sync, kind};
 use crate::C1_MASTER;
-use crate::pdu::{Form, Pdu};
+use crate::pdu::Pdu;
 
 /// Builds a frame in place. A record that does not fit is left out, and `false` says so.
 pub(crate) struct Writer<'a> {
@@ -33,9 +33,10 @@ impl<'a> Writer<'a> {
         fits
     }
 
+    /// The octets that are left for records.
     #[inline]
-    pub(crate) fn has_room_for(&self, form: Form) -> bool {
-        self.len + RECORD_HEADER_LEN + form.size() <= self.limit
+    pub(crate) fn room(&self) -> usize {
+        self.limit - self.len
     }
 
     /// The frame's length, unless it is empty.
@@ -79,10 +80,10 @@ impl<'a> Writer<'a> {
     /// `record`, for the records that every cycle is made of.
     #[inline(always)]
     fn exchange(&mut self, [source, destination, kind]: [u8; 3], pdu: &Pdu) -> bool {
-        if !self.has_room_for(pdu.form()) {
+        let octets = pdu.octets();
+        if RECORD_HEADER_LEN + octets.len() > self.room() {
             return false;
         }
-        let octets = pdu.octets();
         let (head, body) = self.buffer[self.len..].split_at_mut(RECORD_HEADER_LEN);
         head.copy_from_slice(&[source, destination, kind, octets.len() as u8]);
         crate::pdu::copy(body, octets);

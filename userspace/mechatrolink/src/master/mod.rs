@@ -4,7 +4,7 @@ mod peer;
 
 use peer::{Peer, Shared};
 
-use crate::frame::{Body, Exchange, Sync, Writer};
+use crate::frame::{Body, Exchange, RECORD_HEADER_LEN, Sync, Writer};
 use crate::machine::{Events, Stations, earliest};
 use crate::message::Messages;
 use crate::pdu::Pdu;
@@ -270,28 +270,32 @@ impl Master {
     fn write_commands(&mut self, now: u64, frame: &mut Writer<'_>) -> bool {
         let (sequence, event_driven) = (self.cycle.sequence, self.shared.event_driven);
         let first = self.cursor.unwrap_or(0);
-        for (index, peer) in self.peers.all.iter_mut().enumerate().skip(first) {
-            if !frame.has_room_for(peer.status.config.form) {
-                self.cursor = Some(index).filter(|_| !event_driven);
-                return false;
-            }
+        let (mut end, mut room) = (first, frame.room());
+        for peer in &mut self.peers.all[first..] {
+            let Some(left) = room.checked_sub(RECORD_HEADER_LEN + peer.status.config.form.size())
+            else {
+                break;
+            };
             if event_driven {
-                if peer.send_at.is_none_or(|at| now < at) {
-                    continue;
+                peer.is_due = peer.send_at.is_some_and(|at| now >= at);
+                if peer.is_due {
+                    peer.prepare_event(now, sequence, &mut self.shared);
                 }
-                peer.prepare_event(now, sequence, &mut self.shared);
-            } else if !peer.prepare_cyclic(now, sequence, &mut self.shared) {
-                continue;
+            } else {
+                peer.is_due = peer.prepare_cyclic(now, sequence, &mut self.shared);
             }
-            self.cycle.missed_responses += u32::from(peer.awaited);
-            frame.command(
-                peer.status.config.address,
-                &peer.status.command,
-                event_driven,
-            );
+            if peer.is_due {
+                self.cycle.missed_responses += u32::from(peer.awaited);
+                room = left;
+            }
+            end += 1;
         }
-        self.cursor = Some(self.peers.all.len()).filter(|_| !event_driven);
-        true
+        // A pass of its own: copying a PDU just after its watchdog octet was set stalls the CPU.
+        for Peer { status, .. } in self.peers.all[first..end].iter().filter(|peer| peer.is_due) {
+            frame.command(status.config.address, &status.command, event_driven);
+        }
+        self.cursor = Some(end).filter(|_| !event_driven);
+        end == self.peers.all.len()
     }
 
     fn write_spare_time(&mut self, now: u64, frame: &mut Writer<'_>) {

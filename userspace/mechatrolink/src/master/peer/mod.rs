@@ -60,6 +60,8 @@ pub(super) struct Peer {
     pub(super) answered: u64,
     /// Whether the exchange of the present cycle waits for this slave.
     pub(super) awaited: bool,
+    /// Whether its command goes into the frame that is being written.
+    pub(super) is_due: bool,
     /// Communication cycles since the last response, and those of them beyond the tolerance.
     silent: u64,
     overdue: u64,
@@ -99,6 +101,7 @@ impl Peer {
             asked: 0,
             answered: 0,
             awaited: false,
+            is_due: false,
             silent: 0,
             overdue: 0,
             heard_at: 0,
