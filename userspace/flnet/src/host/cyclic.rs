@@ -37,14 +37,35 @@ impl Staging {
     }
 }
 
+/// Numbers the turns on the ring, because fragments carry no such number. A token ends a turn,
+/// and so does data from another node, in case the tokens were lost.
+#[derive(Default)]
+pub(super) struct Turns {
+    number: u64,
+    sender: Option<NodeId>,
+}
+
+impl Turns {
+    #[inline]
+    pub(super) fn end(&mut self) {
+        self.number += 1;
+    }
+
+    #[inline]
+    fn hear(&mut self, node: NodeId) {
+        if self.sender.replace(node) != Some(node) {
+            self.end();
+        }
+    }
+}
+
 /// A train that has arrived without a gap so far.
 #[derive(Clone, Copy)]
 struct Train {
     fragments: u8,
     is_whole: bool,
-    /// Fragments carry no number of their turn. What tells two turns apart is a token between
-    /// them or, if that was lost too, the time.
-    passes: u64,
+    turn: u64,
+    /// Tells two turns apart if every frame between them was lost.
     expires_at: Nanos,
 }
 
@@ -92,6 +113,7 @@ impl Host {
         fragment: &Fragment<'_>,
         app: &mut impl Application,
     ) {
+        self.turns.hear(node);
         if self.admit(now, node, Part::Extended, fragment.areas, app) {
             self.members.table[node].inbound.turns_without_area3 = 0;
             self.stage(now, node, Part::Extended, fragment);
@@ -107,6 +129,7 @@ impl Host {
         app: &mut impl Application,
     ) {
         let node = frame.source;
+        self.turns.hear(node);
         self.members.table[node].inbound.sent_cyclic = true;
         if !fragment.acks.is_empty() {
             self.on_acks(now, node, fragment.acks, app);
@@ -171,14 +194,14 @@ impl Host {
             return false;
         }
         let member = &mut self.members.table[node];
-        let (passes, expires_at) = (self.token.passes, self.caught_up_at + member.watchdog());
+        let (turn, expires_at) = (self.turns.number, self.caught_up_at + member.watchdog());
         let slot = &mut member.inbound.trains[part as usize];
-        let current = slot.filter(|train| train.passes == passes && now <= train.expires_at);
+        let current = slot.filter(|train| train.turn == turn && now <= train.expires_at);
         let train = match current {
             _ if fragment.index == 0 => Train {
                 fragments: 0,
                 is_whole: false,
-                passes,
+                turn,
                 expires_at,
             },
             Some(train) if train.fragments == fragment.index => train,
@@ -202,8 +225,7 @@ impl Host {
     fn take_area3(&mut self, now: Nanos, node: NodeId) -> bool {
         let member = &mut self.members.table[node];
         let train = member.inbound.trains[Part::Extended as usize].take();
-        if train.is_some_and(|t| t.is_whole && t.passes == self.token.passes && now <= t.expires_at)
-        {
+        if train.is_some_and(|t| t.is_whole && t.turn == self.turns.number && now <= t.expires_at) {
             return true;
         }
         member.inbound.turns_without_area3 += 1;

@@ -73,6 +73,7 @@ pub struct Host {
     turn: Option<turn::Turn>,
     pacer: pacer::Pacer,
     staging: cyclic::Staging,
+    turns: cyclic::Turns,
     /// What every station counts alike.
     tally: log::Tally,
     drops: Drops,
@@ -103,6 +104,7 @@ impl Host {
             turn: None,
             pacer: pacer::Pacer::new(settings.link_speed),
             staging: cyclic::Staging::default(),
+            turns: cyclic::Turns::default(),
             tally: log::Tally::default(),
             drops: Drops::default(),
             caught_up_at: now,

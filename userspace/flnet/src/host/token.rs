@@ -31,8 +31,6 @@ pub(super) struct Token {
     received: Recent,
     lap_began: Option<Nanos>,
     pub(super) laps: u64,
-    /// Tokens seen, from anybody.
-    pub(super) passes: u64,
     /// Counts the upsets, which make a lap useless for measuring RCT.
     pub(super) upsets: u32,
     /// Counts the messages on the ring, which do too.
@@ -51,7 +49,6 @@ impl Default for Token {
             received: Recent::default(),
             lap_began: None,
             laps: 0,
-            passes: 0,
             upsets: 0,
             messages: 0,
         }
@@ -84,10 +81,8 @@ impl Host {
         for node in (self.members.enrolled - self.phases.enrolled).iter() {
             self.expel(now, node, app);
         }
-        let Token { laps, passes, .. } = self.token;
         self.token = Token {
-            laps,
-            passes,
+            laps: self.token.laps,
             ..Token::default()
         };
     }
@@ -105,7 +100,8 @@ impl Host {
         if let Some(holder) = self.token.holder.filter(|&holder| holder != from) {
             let is_late = now - self.token.since >= self.members.table[holder].watchdog() / 2;
             if !is_late && (self.token.giver, holder) == (Some(from), to) {
-                return; // A copy of the one before.
+                // A copy of the one before, or else a whole lap was lost.
+                return self.turns.end();
             }
             self.token.upset();
             if is_late && self.turn.is_none() {
@@ -143,7 +139,7 @@ impl Host {
         unsent: usize,
         app: &mut impl Application,
     ) {
-        self.token.passes += 1;
+        self.turns.end();
         self.members.heard.mark(from);
         if self.token.holder == Some(from) {
             self.members.table[from].held_token(now - self.token.since);

@@ -3,6 +3,7 @@
 use fieldring_flnet::wire::{LinkStatus, tcd};
 use fieldring_link::Frame;
 use serde_json::json;
+use zerocopy::IntoBytes;
 
 use crate::bed::*;
 
@@ -327,5 +328,44 @@ fn a_host_outside_the_ring_does_not_join_the_halves_of_a_lap_that_it_lost() {
         bed.laps(1);
         let words = bed.read(3, 2, 0, 1024).0;
         assert_eq!(words[0], words[1023]);
+    }
+}
+
+#[test]
+fn any_frame_of_another_node_tells_two_turns_apart() {
+    for heard in [tcd::TOKEN, tcd::CYCLIC] {
+        let mut bed = Bed::new(&[
+            station("1", ""),
+            station("2", "area2 = { words = 1024 }\npublish = 'counter'"),
+            station("3", ""),
+        ]);
+        bed.form("1-3");
+        bed.record();
+        bed.laps(3);
+        let between = bed.frames_of(heard).into_iter().find(|seen| seen.from == 1);
+        let between = between.unwrap();
+        let mut halves = bed.frames_of(tcd::CYCLIC);
+        halves.retain(|seen| seen.from == 2);
+        let half = |number| {
+            let fits = |seen: &&Seen| seen.header.fragment == number;
+            let mut all = halves.iter().filter(fits);
+            if number == 1 {
+                all.next()
+            } else {
+                all.next_back()
+            }
+            .unwrap()
+        };
+        bed.partition(&[2]);
+        for seen in [&between, half(1), &between, half(2)] {
+            bed.inject(Frame::Udp {
+                source: [192, 168, 250, seen.from].into(),
+                port: 55000,
+                payload: &[seen.header.as_bytes(), &seen.body].concat(),
+            });
+        }
+        bed.run_for(ms(1));
+        let words = bed.read(3, 2, 1024, 1024).0;
+        assert!(words[0] > 0 && words[0] == words[1023], "{heard}");
     }
 }
