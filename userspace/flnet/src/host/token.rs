@@ -21,6 +21,8 @@ pub(super) struct Token {
     holder: Option<NodeId>,
     giver: Option<NodeId>,
     since: Nanos,
+    /// The last token on the wire and its time, until any cyclic frame follows it.
+    pub(super) last_heard: Option<([NodeId; 2], Nanos)>,
     /// The earliest time at which it could be lost. The true time is worked out only then.
     pub(super) check_at: Nanos,
     /// There may be a second one.
@@ -43,6 +45,7 @@ impl Default for Token {
             holder: None,
             giver: None,
             since: 0,
+            last_heard: None,
             check_at: NEVER,
             suspect: false,
             lose_next: false,
@@ -97,6 +100,9 @@ impl Host {
         app: &mut impl Application,
     ) {
         let from = frame.source;
+        if self.is_copy_for_us(now, from, to) {
+            return self.turns.end();
+        }
         if let Some(holder) = self.token.holder.filter(|&holder| holder != from) {
             let is_late = now - self.token.since >= self.members.table[holder].watchdog() / 2;
             if !is_late && (self.token.giver, holder) == (Some(from), to) {
@@ -127,6 +133,22 @@ impl Host {
         }
         self.pacer.token_received(now);
         self.pass_token(now, from, to, usize::MAX, app);
+    }
+
+    /// Whether a hosted station has just had this very token. A second turn would make a second
+    /// token, and come so soon that a receiver could take the halves of both for one train.
+    #[inline]
+    fn is_copy_for_us(&mut self, now: Nanos, from: NodeId, to: NodeId) -> bool {
+        let before = self.token.last_heard.replace(([from, to], now));
+        before.is_some_and(|(nodes, at)| {
+            let sender = &self.members.table[from];
+            // If the token went straight back, only a missing cyclic frame gives the copy away.
+            let sends_data = sender.status.areas != Areas::default() && !sender.inbound.is_stale();
+            nodes == [from, to]
+                && self.phases.in_ring.contains(to)
+                && now - at < sender.watchdog() / 2
+                && (sends_data || self.token.holder != Some(from))
+        })
     }
 
     /// `from` has passed the token to `to`. `unsent` frames of its turn may not have left yet.

@@ -12,6 +12,8 @@ use fieldring_flnet::{MILLISECOND, NodeId};
 use crate::Nanos;
 
 const GRACE: Nanos = 1000 * MILLISECOND;
+/// The time between a trigger and the first token (PAT, 6.2.23).
+const ACCEPTANCE: Nanos = 1200 * MILLISECOND;
 const INTERVAL_UNIT: Nanos = 100_000;
 /// A broken ring fouls on every frame, and the first few tell the story.
 const KEPT: usize = 20;
@@ -95,6 +97,7 @@ pub struct Referee {
     /// When a node with each frame interval last passed the token.
     intervals: Vec<(Nanos, Nanos)>,
     pardoned_until: Nanos,
+    triggered_at: Option<Nanos>,
     fouls: Vec<Foul>,
 }
 
@@ -113,6 +116,7 @@ impl Default for Referee {
             holder: None,
             intervals: Vec::new(),
             pardoned_until: 0,
+            triggered_at: None,
             fouls: Vec::new(),
         }
     }
@@ -167,8 +171,18 @@ impl Referee {
             Content::Message(..) => (Part::Message, true),
             Content::Cyclic(_) => (Part::Cyclic, true),
             Content::Token(_) => (Part::Token, false),
+            Content::Trigger(_) => {
+                self.triggered_at = Some(start);
+                return None;
+            }
             _ => return None,
         };
+        // Requests that were lost after a trigger show only when the first tokens are made.
+        if let Some(at) = self.triggered_at.take_if(|at| start >= *at + ACCEPTANCE)
+            && self.pardoned_until > at + GRACE
+        {
+            self.pardon(at + ACCEPTANCE);
+        }
         let is_strict = start >= self.pardoned_until;
         let player = *self.player(node);
         let given = player.turn.filter(|turn| start <= turn.expires_at);

@@ -232,6 +232,28 @@ fn a_copy_of_a_token_never_survives_though_nobody_holds_one_for_long() {
 }
 
 #[test]
+fn a_token_that_arrives_twice_gives_one_turn() {
+    for hosts in [&["1", "2"][..], &["1", "2", "3"], &["1", "2-3"]] {
+        let mut bed = Bed::new(
+            &hosts
+                .iter()
+                .map(|nodes| stations(nodes))
+                .collect::<Vec<_>>(),
+        );
+        bed.run_for(ms(4300));
+        bed.record();
+        bed.configure(|network| network.duplication = 1.0);
+        bed.run_for(ms(200));
+        let tokens = bed.frames_of(tcd::TOKEN);
+        assert!(tokens.len() > 500, "{hosts:?}: {}", tokens.len());
+        assert!(
+            tokens.windows(2).all(|pair| pair[0].to == pair[1].from),
+            "{hosts:?}"
+        );
+    }
+}
+
+#[test]
 fn a_node_that_holds_the_token_beyond_its_watchdog_does_not_pass_it_on() {
     let hosts = ["1", "2", "3"].map(|nodes| station(nodes, "frame_interval_us = 5000"));
     both_ways(&hosts, |mut bed| {
