@@ -130,7 +130,7 @@ impl Host {
     ) {
         let node = frame.source;
         self.turns.hear(node);
-        self.token.last_heard = None;
+        self.on_turn_of(node);
         self.members.table[node].inbound.sent_cyclic = true;
         if !fragment.acks.is_empty() {
             self.on_acks(now, node, fragment.acks, app);

@@ -2,7 +2,8 @@
 //!
 //! Of two tokens, the one with the lower destination survives. A node can only apply that rule
 //! while it holds one of them, and our stations hold theirs for microseconds. So after any sign
-//! of a second token, the next hosted station to get one lingers before its turn.
+//! of a second token, the next hosted station to get one lingers before its turn, and so does
+//! the ring's lowest node if it is hosted.
 
 use super::join::LISTEN;
 use super::members::Recent;
@@ -21,12 +22,14 @@ pub(super) struct Token {
     holder: Option<NodeId>,
     giver: Option<NodeId>,
     since: Nanos,
-    /// The last token on the wire and its time, until any cyclic frame follows it.
-    pub(super) last_heard: Option<([NodeId; 2], Nanos)>,
+    /// The hosted station that got it from the wire or made it, and when, until it has gone on.
+    entered: Option<(NodeId, Nanos)>,
     /// The earliest time at which it could be lost. The true time is worked out only then.
     pub(super) check_at: Nanos,
     /// There may be a second one.
     suspect: bool,
+    /// The same, until the lowest node has lingered: two shorter waits can end together.
+    lowest_suspects: bool,
     /// The next hosted station to get it loses it, as a drill.
     lose_next: bool,
     /// The hosted stations that had it lately.
@@ -45,9 +48,10 @@ impl Default for Token {
             holder: None,
             giver: None,
             since: 0,
-            last_heard: None,
+            entered: None,
             check_at: NEVER,
             suspect: false,
+            lowest_suspects: false,
             lose_next: false,
             received: Recent::default(),
             lap_began: None,
@@ -60,7 +64,7 @@ impl Default for Token {
 
 impl Token {
     fn upset(&mut self) {
-        self.suspect = true;
+        (self.suspect, self.lowest_suspects) = (true, true);
         self.upsets = self.upsets.wrapping_add(1);
     }
 }
@@ -100,7 +104,8 @@ impl Host {
         app: &mut impl Application,
     ) {
         let from = frame.source;
-        if self.is_copy_for_us(now, from, to) {
+        if self.is_surplus(now, from, to) {
+            self.count_second_token(now, to, to, app);
             return self.turns.end();
         }
         if let Some(holder) = self.token.holder.filter(|&holder| holder != from) {
@@ -132,23 +137,36 @@ impl Host {
             app.status(from, &member.status);
         }
         self.pacer.token_received(now);
+        self.token.entered = self.phases.enrolled.contains(to).then_some((to, now));
         self.pass_token(now, from, to, usize::MAX, app);
     }
 
-    /// Whether a hosted station has just had this very token. A second turn would make a second
-    /// token, and come so soon that a receiver could take the halves of both for one train.
+    /// Whether a token is for a hosted station that has just had one, which cannot have gone
+    /// round yet: it is a copy, or the one that the station took for lost. A second turn would
+    /// come so soon that a receiver could take the halves of both for one train.
     #[inline]
-    fn is_copy_for_us(&mut self, now: Nanos, from: NodeId, to: NodeId) -> bool {
-        let before = self.token.last_heard.replace(([from, to], now));
-        before.is_some_and(|(nodes, at)| {
+    fn is_surplus(&self, now: Nanos, from: NodeId, to: NodeId) -> bool {
+        self.token.entered.is_some_and(|(station, at)| {
             let sender = &self.members.table[from];
-            // If the token went straight back, only a missing cyclic frame gives the copy away.
+            // If the token went straight back, only a missing cyclic frame gives this one away.
             let sends_data = sender.status.areas != Areas::default() && !sender.inbound.is_stale();
-            nodes == [from, to]
-                && self.phases.in_ring.contains(to)
+            station == to
+                && self.phases.enrolled.contains(to)
+                && self.members.enrolled.contains(from)
+                && self.members.enrolled.after(from) == Some(to)
                 && now - at < sender.watchdog() / 2
                 && (sends_data || self.token.holder != Some(from))
         })
+    }
+
+    /// A cyclic frame shows that the token has gone on, unless it is the end of the turn before.
+    #[inline]
+    pub(super) fn on_turn_of(&mut self, node: NodeId) {
+        let is_holder = self.token.holder == Some(node);
+        let enrolled = &self.members.enrolled;
+        self.token
+            .entered
+            .take_if(|(station, _)| is_holder || enrolled.after(node) != Some(*station));
     }
 
     /// `from` has passed the token to `to`. `unsent` frames of its turn may not have left yet.
@@ -183,7 +201,7 @@ impl Host {
         self.token.giver = Some(from);
         if self.phases.enrolled.contains(to) && !std::mem::take(&mut self.token.lose_next) {
             let watchdog = self.stations[to].parameters.watchdog();
-            let wait = if self.token.suspect && self.members.enrolled.first() == Some(to) {
+            let wait = if wraps && std::mem::take(&mut self.token.lowest_suspects) {
                 // Longer than any other, so that the other token comes while it still waits.
                 watchdog / 4
             } else if self.token.suspect {
@@ -207,8 +225,19 @@ impl Host {
             return true;
         };
         self.token.upset();
-        self.stations[holder].log.tally.add(Count::SecondToken);
-        let loser = holder.max(to);
+        self.count_second_token(now, holder, holder.max(to), app);
+        self.turn.take_if(|_| to < holder).is_some()
+    }
+
+    #[cold]
+    fn count_second_token(
+        &mut self,
+        now: Nanos,
+        finder: NodeId,
+        loser: NodeId,
+        app: &mut impl Application,
+    ) {
+        self.stations[finder].log.tally.add(Count::SecondToken);
         if self.phases.enrolled.contains(loser) {
             self.stations[loser]
                 .log
@@ -216,7 +245,6 @@ impl Host {
                 .note(Count::TokenDiscarded, now);
             app.event(now, Event::TokenDiscarded(loser));
         }
-        self.turn.take_if(|_| to < holder).is_some()
     }
 
     fn place_token(&mut self, now: Nanos, holder: NodeId) {
@@ -267,7 +295,7 @@ impl Host {
     fn make_token(&mut self, now: Nanos, node: NodeId, app: &mut impl Application) {
         self.token.received.mark(node);
         self.place_token(now, node);
-        self.token.giver = None;
+        (self.token.giver, self.token.entered) = (None, Some((node, now)));
         self.take_token(now, node, now, usize::MAX, app);
     }
 
