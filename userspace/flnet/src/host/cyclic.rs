@@ -4,6 +4,7 @@ use super::drops::CyclicErrors;
 use super::members::Streak;
 use super::{Application, Host, LAPS};
 use crate::area::Part;
+use crate::parameters::INTERVAL_UNIT;
 use crate::wire::{BLOCK, Fragment, Frame};
 use crate::{Area, Areas, Nanos, NodeId};
 
@@ -67,6 +68,7 @@ struct Train {
     turn: u64,
     /// Tells two turns apart if every frame between them was lost.
     expires_at: Nanos,
+    last_at: Nanos,
 }
 
 /// The reception of one member's data.
@@ -195,15 +197,26 @@ impl Host {
             return false;
         }
         let member = &mut self.members.table[node];
-        let (turn, expires_at) = (self.turns.number, self.caught_up_at + member.watchdog());
+        let watchdog = member.watchdog();
+        let (turn, expires_at) = (self.turns.number, self.caught_up_at + watchdog);
+        // A second token can give a node two turns in a row, with only its lingering between.
+        let longest_gap = match self.token.upset_at {
+            Some(at) if now < at + watchdog => {
+                watchdog / 16 + Nanos::from(self.members.frame_interval) * INTERVAL_UNIT
+            }
+            _ => watchdog,
+        };
         let slot = &mut member.inbound.trains[part as usize];
-        let current = slot.filter(|train| train.turn == turn && now <= train.expires_at);
+        let current = slot.filter(|train| {
+            train.turn == turn && now <= train.expires_at.min(train.last_at + longest_gap)
+        });
         let train = match current {
             _ if fragment.index == 0 => Train {
                 fragments: 0,
                 is_whole: false,
                 turn,
                 expires_at,
+                last_at: now,
             },
             Some(train) if train.fragments == fragment.index => train,
             Some(train) if train.fragments == fragment.index + 1 => return false, // A copy.
@@ -216,6 +229,7 @@ impl Host {
         *slot = Some(Train {
             fragments: fragment.index + 1,
             is_whole: fragment.is_last,
+            last_at: now,
             ..train
         });
         self.staging.put(fragment);

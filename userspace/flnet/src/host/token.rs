@@ -38,6 +38,7 @@ pub(super) struct Token {
     pub(super) laps: u64,
     /// Counts the upsets, which make a lap useless for measuring RCT.
     pub(super) upsets: u32,
+    pub(super) upset_at: Option<Nanos>,
     /// Counts the messages on the ring, which do too.
     pub(super) messages: u32,
 }
@@ -57,13 +58,15 @@ impl Default for Token {
             lap_began: None,
             laps: 0,
             upsets: 0,
+            upset_at: None,
             messages: 0,
         }
     }
 }
 
 impl Token {
-    fn upset(&mut self) {
+    fn upset(&mut self, now: Nanos) {
+        self.upset_at = Some(now);
         (self.suspect, self.lowest_suspects) = (true, true);
         self.upsets = self.upsets.wrapping_add(1);
     }
@@ -114,7 +117,7 @@ impl Host {
                 // A copy of the one before, or else a whole lap was lost.
                 return self.turns.end();
             }
-            self.token.upset();
+            self.token.upset(now);
             if is_late && self.turn.is_none() {
                 self.on_reissue(now, from, holder, app);
             }
@@ -126,7 +129,7 @@ impl Host {
         let mut changed = self.members.note(from, frame.header) | self.activate(now, from, app);
         let member = &mut self.members.table[from];
         if member.inbound.end_turn() {
-            self.token.upset();
+            self.token.upset(now);
         }
         // A token can take back a claim of valid data, but only data can make one.
         let is_backed = member.status.data_valid && !member.inbound.is_stale()
@@ -224,7 +227,7 @@ impl Host {
         let Some(holder) = self.turn.as_ref().map(|turn| turn.node) else {
             return true;
         };
-        self.token.upset();
+        self.token.upset(now);
         self.count_second_token(now, holder, holder.max(to), app);
         self.turn.take_if(|_| to < holder).is_some()
     }
@@ -327,7 +330,7 @@ impl Host {
         }
         let tally = &mut self.stations[next].log.tally;
         tally.note_both(Count::WatchdogTimeout, Count::TokenReissued, now);
-        self.token.upset();
+        self.token.upset(now);
         // Making the token counts as having had it: the lap that may end here did not skip it.
         self.token.received.mark(next);
         self.on_reissue(now, next, holder, app);

@@ -257,6 +257,8 @@ fn the_rare_cases_hold() {
     storm(12829787462431858519);
     // The holders of two tokens linger equally long.
     storm(3127884867736295008);
+    // While two rings merge, a node has two turns in a row.
+    storm(12913807113855763259);
     // A partition hides the requests of a cold start.
     storm(4417041550425564687);
 }
