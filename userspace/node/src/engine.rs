@@ -21,6 +21,9 @@ use crate::{Config, Error, Nanos, flnet};
 
 /// The period of the heartbeat and of the checks on claims.
 const HOUSEKEEPING: Nanos = 5_000_000;
+/// How much longer an engine with only FL-net may sleep. Wake-ups are most of what an idle node
+/// costs, and some hundreds of nodes may share a machine.
+const DOZE: Nanos = 45_000_000;
 /// A backlog is read before acting on any of it, but only so far: a flood must not starve the
 /// timers.
 const RECEIVE_BATCHES: usize = 4;
@@ -264,6 +267,10 @@ impl Engine {
 
     /// When there is next something to do if no frame arrives or leaves.
     pub(crate) fn deadline(&self) -> Nanos {
+        self.deadline_before(self.housekeeping_at)
+    }
+
+    fn deadline_before(&self, latest: Nanos) -> Nanos {
         let flnet = self
             .machines
             .flnet
@@ -274,7 +281,7 @@ impl Engine {
             .others
             .iter()
             .filter_map(|(_, machine)| machine.poll_deadline());
-        others.chain(flnet).fold(self.housekeeping_at, Nanos::min)
+        others.chain(flnet).fold(latest, Nanos::min)
     }
 
     /// Runs on the real clock until a job sets [`Machines::is_stopping`].
@@ -310,7 +317,13 @@ impl Engine {
                 return inbox.run(&mut self.machines, monotonic_ns());
             }
             if poll == Poll::Sleep && !moved {
-                let time = self.deadline().saturating_sub(monotonic_ns());
+                let doze = if self.machines.others.is_empty() {
+                    DOZE
+                } else {
+                    0
+                };
+                let deadline = self.deadline_before(self.housekeeping_at + doze);
+                let time = deadline.saturating_sub(monotonic_ns());
                 let time = if self.unsent > 0 { DRAIN_PAUSE } else { time };
                 link.wait(inbox.bell(), Duration::from_nanos(time));
             }

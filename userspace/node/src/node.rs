@@ -18,8 +18,9 @@ use crate::keeper::{self, Exchange, Keeper, LinkView, RealLink};
 use crate::shutdown::Threads;
 use crate::{Config, Error, Status, metrics, privilege};
 
-/// How often the queues from the engine are emptied.
-const PUMP_PERIOD: Duration = Duration::from_millis(20);
+/// How often the queues from the engine are emptied. On a machine without a spare core, each
+/// time costs the engine a cycle or two.
+const PUMP_PERIOD: Duration = Duration::from_millis(100);
 
 /// A running node. Dropping it stops it and removes all that it made.
 pub struct Node {
