@@ -207,7 +207,7 @@ impl Host {
             let wait = if wraps && std::mem::take(&mut self.token.lowest_suspects) {
                 // Longer than any other, so that the other token comes while it still waits.
                 watchdog / 4
-            } else if self.token.suspect {
+            } else if self.token.suspect && self.volunteers() {
                 // At random, so that two holders do not set off together.
                 self.random.u64(watchdog / 16..=watchdog / 8)
             } else if wraps && self.members.enrolled == self.phases.enrolled {
@@ -218,6 +218,14 @@ impl Host {
             self.token.suspect = false;
             self.take_token(now, to, now + wait, unsent, app);
         }
+    }
+
+    /// Whether this host lingers. All hosts see the same signs, and if each of very many did,
+    /// the lap would outlast the timers of those who wait to join. Among those, about four do.
+    #[cold]
+    fn volunteers(&mut self) -> bool {
+        let hosts = self.members.enrolled.len() / self.phases.enrolled.len().max(1);
+        hosts <= 16 || self.random.usize(..hosts) < 4
     }
 
     /// A token for `to` was heard while a hosted station holds one. Returns whether the one

@@ -232,6 +232,26 @@ fn a_copy_of_a_token_never_survives_though_nobody_holds_one_for_long() {
 }
 
 #[test]
+fn in_a_ring_of_many_hosts_few_linger_after_a_lost_token() {
+    let hosts: Vec<_> = (1..=40)
+        .map(|number| stations(&number.to_string()))
+        .collect();
+    let mut bed = Bed::new(&hosts);
+    bed.form("1-40");
+    bed.record();
+    bed.home(7)
+        .request(&serde_json::json!({"op": "lose_token"}))
+        .unwrap();
+    bed.laps(4);
+    let tokens = bed.frames_of(tcd::TOKEN);
+    let waits = tokens
+        .windows(2)
+        .filter(|pair| pair[1].start - pair[0].end > ms(3))
+        .count();
+    assert!((2..=12).contains(&waits), "{waits}");
+}
+
+#[test]
 fn a_token_that_arrives_twice_gives_one_turn() {
     for hosts in [&["1", "2"][..], &["1", "2", "3"], &["1", "2-3"]] {
         let mut bed = Bed::new(
